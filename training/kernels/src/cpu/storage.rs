@@ -1,0 +1,48 @@
+//! Borrows the memory of candle tensors.
+
+use std::cell::Cell;
+
+use candle_core::{CpuStorage, InplaceOp1, Layout, Result, Storage, Tensor, bail};
+
+use super::matrix::Matrix;
+
+/// Calls `body` with each tensor as a matrix whose columns are the last dimension.
+pub(crate) fn with_matrices<R>(tensors: &[Tensor], body: impl FnOnce(&[Matrix]) -> R) -> Result<R> {
+    let tensors = tensors.iter().map(Tensor::contiguous).collect::<Result<Vec<_>>>()?;
+    let guards: Vec<_> = tensors.iter().map(Tensor::storage_and_layout).collect();
+    let mut matrices = Vec::with_capacity(guards.len());
+    for (storage, layout) in &guards {
+        let (Storage::Cpu(storage), Some((start, end))) = (&**storage, layout.contiguous_offsets())
+        else {
+            bail!("a fused kernel was given a tensor outside the CPU's memory");
+        };
+        let cols = layout.dims().last().map_or(1, |&cols| cols.max(1));
+        matrices.push(Matrix::new(&storage.as_slice()?[start..end], cols));
+    }
+    Ok(body(&matrices))
+}
+
+/// Calls `body` with the entries of `tensor`, which every clone of it sees change.
+pub(crate) fn with_entries_mut(
+    tensor: &Tensor,
+    body: impl FnOnce(&mut [f32]) -> Result<()>,
+) -> Result<()> {
+    struct Once<F>(Cell<Option<F>>);
+
+    impl<F: FnOnce(&mut [f32]) -> Result<()>> InplaceOp1 for Once<F> {
+        fn name(&self) -> &'static str {
+            "write-in-place"
+        }
+
+        fn cpu_fwd(&self, storage: &mut CpuStorage, layout: &Layout) -> Result<()> {
+            match (storage, layout.contiguous_offsets(), self.0.take()) {
+                (CpuStorage::F32(data), Some((start, end)), Some(body)) => {
+                    body(&mut data[start..end])
+                }
+                _ => bail!("only a contiguous f32 tensor can be written in place"),
+            }
+        }
+    }
+
+    tensor.inplace_op1(&Once(Cell::new(Some(body))))
+}

@@ -1,0 +1,134 @@
+//! Reverse-mode differentiation over whole kernels.
+//!
+//! candle's own pass gives a custom operation three inputs at most, adds every gradient to fresh
+//! zeros on one thread, and holds all activations to the end. This one takes any number of inputs,
+//! passes a first gradient on as it is, and frees what a node saved once the node has run.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use candle_core::{Result, Tensor, Var, bail};
+
+use crate::Kernels;
+
+/// Turns the gradient of a node's output into one gradient per input.
+type Pullback = Box<dyn FnOnce(&Tensor) -> Result<Vec<Tensor>>>;
+
+struct Node {
+    /// Rises with time, so falling ids are an order in which to run backward.
+    id: u64,
+    /// Empty for a variable. `None` stands for a constant input.
+    inputs: Vec<Option<Rc<Node>>>,
+    pullback: RefCell<Option<Pullback>>,
+}
+
+impl Node {
+    fn new(inputs: Vec<Option<Rc<Node>>>, pullback: Option<Pullback>) -> Rc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        Rc::new(Self { id, inputs, pullback: RefCell::new(pullback) })
+    }
+}
+
+/// A tensor and, if it depends on a variable, how it was computed.
+///
+/// A computation on constants records nothing, which is how models run without gradients.
+#[derive(Clone)]
+pub struct Value {
+    tensor: Tensor,
+    node: Option<Rc<Node>>,
+}
+
+impl Value {
+    /// A value that needs no gradient.
+    pub fn constant(tensor: Tensor) -> Self {
+        Self { tensor: tensor.detach(), node: None }
+    }
+
+    /// A value whose gradient [`Value::backward`] reports.
+    pub fn variable(tensor: Tensor) -> Self {
+        Self { tensor: tensor.detach(), node: Some(Node::new(Vec::new(), None)) }
+    }
+
+    /// The numbers.
+    pub fn tensor(&self) -> &Tensor {
+        &self.tensor
+    }
+
+    /// Applies any formula of candle operations to `inputs`.
+    ///
+    /// The backward pass evaluates the formula again under candle's differentiation, so nothing
+    /// but the inputs is held in between.
+    pub fn formula(
+        inputs: &[&Value],
+        formula: impl Fn(&[Tensor]) -> Result<Tensor> + 'static,
+    ) -> Result<Self> {
+        let tensors: Vec<Tensor> = inputs.iter().map(|input| input.tensor.clone()).collect();
+        let output = formula(&tensors)?;
+        Ok(Self::record(output, inputs, move |upstream| {
+            let variables = tensors.iter().map(|tensor| Ok(Var::from_tensor(tensor)?.into_inner()));
+            let variables = variables.collect::<Result<Vec<_>>>()?;
+            let mut found = formula(&variables)?.mul(upstream)?.sum_all()?.backward()?;
+            let gradient = |(index, variable)| match found.remove(variable) {
+                Some(gradient) => Ok(gradient.detach()),
+                None => bail!("input {index} of a formula got no gradient"),
+            };
+            variables.iter().enumerate().map(gradient).collect()
+        }))
+    }
+
+    pub(crate) fn is_tracked(&self) -> bool {
+        self.node.is_some()
+    }
+
+    pub(crate) fn record(
+        tensor: Tensor,
+        inputs: &[&Value],
+        pullback: impl FnOnce(&Tensor) -> Result<Vec<Tensor>> + 'static,
+    ) -> Self {
+        let node = inputs.iter().any(|input| input.is_tracked()).then(|| {
+            let inputs = inputs.iter().map(|input| input.node.clone()).collect();
+            Node::new(inputs, Some(Box::new(pullback)))
+        });
+        Self { tensor, node }
+    }
+
+    /// Differentiates the sum of this value's entries. A computation can run backward only once.
+    pub fn backward(&self) -> Result<Gradients> {
+        let mut found = HashMap::new();
+        let mut waiting = BTreeMap::new();
+        if let Some(node) = &self.node {
+            waiting.insert(node.id, (node.clone(), self.tensor.ones_like()?));
+        }
+        while let Some((id, (node, upstream))) = waiting.pop_last() {
+            if node.inputs.is_empty() {
+                found.insert(id, upstream);
+                continue;
+            }
+            let Some(pullback) = node.pullback.take() else {
+                bail!("this computation has already run backward");
+            };
+            for (input, gradient) in node.inputs.iter().zip(pullback(&upstream)?) {
+                let Some(input) = input else { continue };
+                let total = match waiting.remove(&input.id) {
+                    Some((_, earlier)) => Kernels::Fused.combine(1.0, &earlier, 1.0, &gradient)?,
+                    None => gradient,
+                };
+                waiting.insert(input.id, (input.clone(), total));
+            }
+        }
+        Ok(Gradients(found))
+    }
+}
+
+/// The gradients of the variables that a backward pass reached.
+pub struct Gradients(HashMap<u64, Tensor>);
+
+impl Gradients {
+    /// Removes the gradient of `variable`, or gives `None` if the result did not depend on it.
+    pub fn take(&mut self, variable: &Value) -> Option<Tensor> {
+        self.0.remove(&variable.node.as_ref()?.id)
+    }
+}

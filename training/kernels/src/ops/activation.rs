@@ -1,0 +1,167 @@
+//! The nonlinearities of feed-forward layers, alone or as gates.
+
+use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+
+use candle_core::{Result, Tensor, bail};
+
+use super::matrix_shape;
+use crate::cpu::matrix::Matrix;
+use crate::cpu::parallel::build_rows;
+use crate::cpu::simd::{Lanes, Simd, dispatch, update};
+use crate::kernel::Kernel;
+use crate::{Kernels, Value};
+
+/// √(2/π)
+const TANH_SCALE: f64 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
+const TANH_CUBIC: f64 = 0.044_715;
+
+/// A function of the form x·s(x), where s rises from 0 to 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activation {
+    /// s is the normal distribution function.
+    Gelu,
+    /// s is the tanh approximation to the normal distribution function.
+    GeluTanh,
+    /// s is the logistic function. As a gate this is SwiGLU.
+    Silu,
+}
+
+impl Kernels {
+    /// Applies `activation` to every entry.
+    pub fn activate(self, x: &Value, activation: Activation) -> Result<Value> {
+        let shape = matrix_shape("an activation", x.tensor())?;
+        self.apply(Activate { activation, gated: false }, &[x], shape)
+    }
+
+    /// `activation(gate) · up`, where each line of `x` is `gate` followed by `up`.
+    pub fn gate(self, x: &Value, activation: Activation) -> Result<Value> {
+        let (tokens, width) = matrix_shape("a gate", x.tensor())?;
+        if width % 2 != 0 {
+            bail!("a gate needs an even width, not {width}");
+        }
+        self.apply(Activate { activation, gated: true }, &[x], (tokens, width / 2))
+    }
+}
+
+struct Activate {
+    activation: Activation,
+    gated: bool,
+}
+
+impl Kernel for Activate {
+    type Saved = ();
+
+    fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        let parts = inputs[0].chunk(if self.gated { 2 } else { 1 }, 1)?;
+        let x = &parts[0];
+        // Spelled out, because candle differentiates its own GELUs with six-digit constants.
+        let odd = match self.activation {
+            Activation::Gelu => (x * FRAC_1_SQRT_2)?.erf()?,
+            Activation::GeluTanh => {
+                ((x + ((x.sqr()? * x)? * TANH_CUBIC)?)? * TANH_SCALE)?.tanh()?
+            }
+            Activation::Silu => (x * 0.5)?.tanh()?,
+        };
+        let y = (x * odd.affine(0.5, 0.5)?)?;
+        if self.gated { y * &parts[1] } else { Ok(y) }
+    }
+
+    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+        let x = inputs[0];
+        let width = if self.gated { x.cols() / 2 } else { x.cols() };
+        let line =
+            |token, out: &mut [f32]| dispatch!(forward_line(self.activation, x.row(token), out));
+        (build_rows((x.rows(), width), line), ())
+    }
+
+    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+        let x = inputs[0];
+        vec![build_rows((x.rows(), x.cols()), |token, out| {
+            dispatch!(backward_line(self.activation, x.row(token), upstream.row(token), out));
+        })]
+    }
+}
+
+/// The activation and its derivative. The compiler drops the one that a caller ignores.
+#[inline(always)]
+fn evaluate<S: Simd>(activation: Activation, x: Lanes<S>) -> (Lanes<S>, Lanes<S>) {
+    let one = x.splat(1.0);
+    let (s, slope) = match activation {
+        Activation::Gelu => {
+            // Abramowitz and Stegun 26.2.17 gives the normal tail to within 7.5e-8.
+            let density = (x * x * -0.5).exp() * (TANH_SCALE / 2.0) as f32;
+            let t = one / x.abs().mul_add(x.splat(0.231_641_9), one);
+            let series =
+                t.polynomial([1.330_274_5, -1.821_255_9, 1.781_477_9, -0.356_563_78, 0.319_381_53]);
+            let tail = density * series * t;
+            (x.if_below(0.0, tail, one - tail), density)
+        }
+        Activation::GeluTanh => {
+            let (linear, cubic) =
+                ((2.0 * TANH_SCALE) as f32, (2.0 * TANH_SCALE * TANH_CUBIC) as f32);
+            let s = (x * (x * x * cubic + linear)).sigmoid();
+            (s, s * (one - s) * (x * x * (3.0 * cubic) + linear))
+        }
+        Activation::Silu => {
+            let s = x.sigmoid();
+            (s, s * (one - s))
+        }
+    };
+    (x * s, x.mul_add(slope, s))
+}
+
+#[inline(always)]
+fn forward_line<S: Simd>(simd: S, activation: Activation, x: &[f32], out: &mut [f32]) {
+    let (x, up) = x.split_at(out.len());
+    update(
+        simd,
+        out,
+        [x],
+        #[inline(always)]
+        |_, [x]| evaluate(activation, x).0,
+    );
+    if !up.is_empty() {
+        update(
+            simd,
+            out,
+            [up],
+            #[inline(always)]
+            |y, [up]| y * up,
+        );
+    }
+}
+
+#[inline(always)]
+fn backward_line<S: Simd>(
+    simd: S,
+    activation: Activation,
+    x: &[f32],
+    upstream: &[f32],
+    out: &mut [f32],
+) {
+    let (x, up) = x.split_at(upstream.len());
+    let (d_x, d_up) = out.split_at_mut(upstream.len());
+    update(
+        simd,
+        d_x,
+        [x, upstream],
+        #[inline(always)]
+        |_, [x, g]| evaluate(activation, x).1 * g,
+    );
+    if !up.is_empty() {
+        update(
+            simd,
+            d_x,
+            [up],
+            #[inline(always)]
+            |d, [up]| d * up,
+        );
+        update(
+            simd,
+            d_up,
+            [x, upstream],
+            #[inline(always)]
+            |_, [x, g]| evaluate(activation, x).0 * g,
+        );
+    }
+}

@@ -1,0 +1,105 @@
+//! Causal self-attention with rotary positions and grouped queries.
+
+mod fused;
+mod rotary;
+
+use candle_core::{Result, Tensor, bail};
+
+pub use self::rotary::Rotary;
+use super::{expect_bounds, expect_shape, log_softmax, matrix_shape};
+use crate::cpu::matrix::Matrix;
+use crate::kernel::Kernel;
+use crate::{Kernels, Value};
+
+/// How attention divides a token's vector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Heads {
+    /// The number of query heads.
+    pub queries: usize,
+    /// The number of key heads, and of value heads. Each serves a run of query heads.
+    pub keys: usize,
+    /// The entries in one head.
+    pub size: usize,
+}
+
+impl Heads {
+    /// The width of all queries, keys and values together.
+    pub fn projected_width(self) -> usize {
+        (self.queries + 2 * self.keys) * self.size
+    }
+
+    fn group(self) -> usize {
+        self.queries / self.keys
+    }
+
+    fn scale(self) -> f64 {
+        1.0 / (self.size as f64).sqrt()
+    }
+}
+
+impl Kernels {
+    /// Lets each token attend to itself and the earlier tokens of its row.
+    ///
+    /// A line of `projected` holds all query heads, then all key heads, then all value heads.
+    /// Row `i` is the lines `bounds[i]..bounds[i + 1]`.
+    pub fn attention(
+        self,
+        projected: &Value,
+        bounds: &[usize],
+        heads: Heads,
+        rotary: &Rotary,
+    ) -> Result<Value> {
+        let (tokens, _) = matrix_shape("attention", projected.tensor())?;
+        if heads.keys == 0 || heads.queries == 0 || !heads.queries.is_multiple_of(heads.keys) {
+            bail!("{} query heads cannot share {} key heads", heads.queries, heads.keys);
+        }
+        expect_shape("attention's input", projected.tensor(), &[tokens, heads.projected_width()])?;
+        expect_bounds(bounds, tokens)?;
+        let longest = bounds.windows(2).map(|row| row[1] - row[0]).max().unwrap_or(0);
+        rotary.check(longest, heads.size)?;
+        let attention = Attention { bounds: bounds.to_vec(), heads, rotary: rotary.clone() };
+        self.apply(attention, &[projected], (tokens, heads.queries * heads.size))
+    }
+}
+
+struct Attention {
+    bounds: Vec<usize>,
+    heads: Heads,
+    rotary: Rotary,
+}
+
+impl Attention {
+    fn plain_row(&self, projected: &Tensor) -> Result<Tensor> {
+        let Heads { queries, keys, size } = self.heads;
+        let (length, device) = (projected.dim(0)?, projected.device());
+        let all = projected.reshape((length, (), size))?.transpose(0, 1)?; // [heads, length, size]
+        let pick = |first: usize, group: usize| {
+            let heads: Vec<u32> = (0..queries).map(|head| (first + head / group) as u32).collect();
+            all.contiguous()?.index_select(&Tensor::new(heads, device)?, 0)
+        };
+        let q = self.rotary.plain(&pick(0, 1)?)?;
+        let k = self.rotary.plain(&pick(queries, self.heads.group())?)?;
+        let v = pick(queries + keys, self.heads.group())?;
+        let scores = (q.matmul(&k.t()?)? * self.heads.scale())?; // [queries, length, length]
+        let future = Tensor::tril2(length, scores.dtype(), device)?.log()?; // 0, or −∞
+        let weights = log_softmax(&scores.broadcast_add(&future)?)?.exp()?;
+        weights.matmul(&v)?.transpose(0, 1)?.reshape((length, queries * size))
+    }
+}
+
+impl Kernel for Attention {
+    type Saved = ();
+
+    fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        let row = |row: &[usize]| self.plain_row(&inputs[0].narrow(0, row[0], row[1] - row[0])?);
+        Tensor::cat(&self.bounds.windows(2).map(row).collect::<Result<Vec<_>>>()?, 0)
+    }
+
+    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+        (fused::forward(self, inputs[0]), ())
+    }
+
+    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+        vec![fused::backward(self, inputs[0], upstream)]
+    }
+}

@@ -1,0 +1,64 @@
+//! The affine layer.
+
+use candle_core::{Result, Tensor};
+use rayon::prelude::*;
+
+use super::{expect_shape, matrix_shape};
+use crate::cpu::gemm::{Panels, product};
+use crate::cpu::matrix::Matrix;
+use crate::cpu::parallel::sum_vectors;
+use crate::kernel::Kernel;
+use crate::{Kernels, Value};
+
+impl Kernels {
+    /// `x · weightᵀ + bias`, for `x` of `[tokens, in]` and `weight` of `[out, in]`.
+    pub fn linear(self, x: &Value, weight: &Value, bias: Option<&Value>) -> Result<Value> {
+        let (tokens, inner) = matrix_shape("linear", x.tensor())?;
+        let (outer, _) = matrix_shape("linear", weight.tensor())?;
+        expect_shape("a linear layer's weight", weight.tensor(), &[outer, inner])?;
+        let mut inputs = vec![x, weight];
+        if let Some(bias) = bias {
+            expect_shape("a linear layer's bias", bias.tensor(), &[outer])?;
+            inputs.push(bias);
+        }
+        self.apply(Linear, &inputs, (tokens, outer))
+    }
+}
+
+struct Linear;
+
+impl Kernel for Linear {
+    type Saved = ();
+
+    fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        let y = inputs[0].matmul(&inputs[1].t()?)?;
+        match inputs.get(2) {
+            Some(bias) => y.broadcast_add(bias),
+            None => Ok(y),
+        }
+    }
+
+    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+        let bias = inputs.get(2).map(|bias| bias.data());
+        (product(inputs[0], &Panels::new(inputs[1].transposed()), bias), ())
+    }
+
+    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+        let (x, weight) = rayon::join(
+            || product(upstream, &Panels::new(inputs[1]), None),
+            || product(upstream.transposed(), &Panels::new(inputs[0]), None),
+        );
+        let mut gradients = vec![x, weight];
+        if inputs.len() == 3 {
+            gradients.push(column_sums(upstream));
+        }
+        gradients
+    }
+}
+
+fn column_sums(matrix: Matrix) -> Vec<f32> {
+    let cols = matrix.cols();
+    let blocks = matrix.data().par_chunks(128 * cols);
+    let partial: Vec<_> = blocks.map(|block| sum_vectors(cols, block.chunks(cols))).collect();
+    sum_vectors(cols, partial.iter().map(Vec::as_slice))
+}

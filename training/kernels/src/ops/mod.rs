@@ -1,0 +1,50 @@
+//! The operations, each beside its plain twin.
+
+pub(crate) mod activation;
+pub(crate) mod adamw;
+pub(crate) mod attention;
+mod embedding;
+mod linear;
+mod norm;
+pub(crate) mod output;
+mod pooling;
+mod vector;
+
+use candle_core::{D, Result, Tensor, bail};
+
+/// The shape of a matrix with at least one entry.
+fn matrix_shape(operation: &str, tensor: &Tensor) -> Result<(usize, usize)> {
+    match *tensor.dims() {
+        [rows, cols] if rows > 0 && cols > 0 => Ok((rows, cols)),
+        _ => bail!("{operation} needs a matrix with entries, not shape {:?}", tensor.dims()),
+    }
+}
+
+fn expect_shape(what: &str, tensor: &Tensor, shape: &[usize]) -> Result<()> {
+    if tensor.dims() != shape {
+        bail!("{what} has shape {:?}, but {shape:?} is needed", tensor.dims());
+    }
+    Ok(())
+}
+
+/// Checks that `bounds` cuts `tokens` lines into rows that are not empty.
+fn expect_bounds(bounds: &[usize], tokens: usize) -> Result<()> {
+    let rising = bounds.is_sorted_by(|a, b| a < b);
+    if !rising || bounds.first() != Some(&0) || bounds.last() != Some(&tokens) {
+        bail!("row bounds {bounds:?} must rise from 0 to {tokens}");
+    }
+    Ok(())
+}
+
+fn expect_ids(ids: &[u32], vocabulary: usize) -> Result<()> {
+    match ids.iter().find(|&&id| id as usize >= vocabulary) {
+        Some(id) => bail!("token id {id} is outside the vocabulary of {vocabulary}"),
+        None => Ok(()),
+    }
+}
+
+/// Over the last dimension, from operations that candle can differentiate.
+fn log_softmax(logits: &Tensor) -> Result<Tensor> {
+    let shifted = logits.broadcast_sub(&logits.max_keepdim(D::Minus1)?.detach())?;
+    shifted.broadcast_sub(&shifted.exp()?.sum_keepdim(D::Minus1)?.log()?)
+}

@@ -1,0 +1,176 @@
+//! Layer normalization and its root-mean-square variant.
+
+use candle_core::{Result, Tensor};
+
+use super::{expect_shape, matrix_shape};
+use crate::cpu::matrix::Matrix;
+use crate::cpu::parallel::{block_rows, build_blocks, build_rows, sum_vectors};
+use crate::cpu::simd::{Simd, dispatch, sum, update};
+use crate::kernel::Kernel;
+use crate::{Kernels, Value};
+
+impl Kernels {
+    /// Gives each line of `x` mean 0 and variance 1, then applies `weight` and `bias`.
+    pub fn layer_norm(
+        self,
+        x: &Value,
+        weight: &Value,
+        bias: &Value,
+        epsilon: f64,
+    ) -> Result<Value> {
+        self.norm(Norm { centred: true, epsilon }, &[x, weight, bias])
+    }
+
+    /// Gives each line of `x` a mean square of 1, then applies `weight`.
+    pub fn rms_norm(self, x: &Value, weight: &Value, epsilon: f64) -> Result<Value> {
+        self.norm(Norm { centred: false, epsilon }, &[x, weight])
+    }
+
+    fn norm(self, norm: Norm, inputs: &[&Value]) -> Result<Value> {
+        let (tokens, width) = matrix_shape("a norm", inputs[0].tensor())?;
+        for input in &inputs[1..] {
+            expect_shape("a norm's weight or bias", input.tensor(), &[width])?;
+        }
+        self.apply(norm, inputs, (tokens, width))
+    }
+}
+
+struct Norm {
+    /// Whether the mean is taken off, and a bias added.
+    centred: bool,
+    epsilon: f64,
+}
+
+impl Kernel for Norm {
+    type Saved = ();
+
+    fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        let x = &inputs[0];
+        let x = if self.centred { x.broadcast_sub(&x.mean_keepdim(1)?)? } else { x.clone() };
+        let spread = (x.sqr()?.mean_keepdim(1)? + self.epsilon)?.sqrt()?;
+        let y = x.broadcast_div(&spread)?.broadcast_mul(&inputs[1])?;
+        if self.centred { y.broadcast_add(&inputs[2]) } else { Ok(y) }
+    }
+
+    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+        let x = inputs[0];
+        let line =
+            |token, out: &mut [f32]| dispatch!(forward_line(self, x.row(token), &inputs[1..], out));
+        (build_rows((x.rows(), x.cols()), line), ())
+    }
+
+    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+        let (x, weight, width) = (inputs[0], inputs[1].data(), upstream.cols());
+        let (d_x, partial) = build_blocks((x.rows(), width), block_rows(width), |tokens, block| {
+            let mut sums = [vec![0.0; width], vec![0.0; width]];
+            for (token, out) in tokens.zip(block.chunks_mut(width)) {
+                dispatch!(backward_line(
+                    self,
+                    [x.row(token), weight, upstream.row(token)],
+                    out,
+                    &mut sums
+                ));
+            }
+            sums
+        });
+        let total =
+            |which: usize| sum_vectors(width, partial.iter().map(|sums| sums[which].as_slice()));
+        std::iter::once(d_x).chain((0..inputs.len() - 1).map(total)).collect()
+    }
+}
+
+/// Writes the normalized line to `out`, and returns the factor that scaled it.
+#[inline(always)]
+fn normalize<S: Simd>(simd: S, norm: &Norm, x: &[f32], out: &mut [f32]) -> f32 {
+    let count = x.len() as f32;
+    let mean = if norm.centred {
+        sum(
+            simd,
+            [x],
+            #[inline(always)]
+            |[x]| x,
+        ) / count
+    } else {
+        0.0
+    };
+    let variance = sum(
+        simd,
+        [x],
+        #[inline(always)]
+        |[x]| (x - mean) * (x - mean),
+    ) / count;
+    let scale = 1.0 / (variance + norm.epsilon as f32).sqrt();
+    update(
+        simd,
+        out,
+        [x],
+        #[inline(always)]
+        |_, [x]| (x - mean) * scale,
+    );
+    scale
+}
+
+#[inline(always)]
+fn forward_line<S: Simd>(simd: S, norm: &Norm, x: &[f32], affine: &[Matrix], out: &mut [f32]) {
+    normalize(simd, norm, x, out);
+    let weight = affine[0].data();
+    match affine.get(1) {
+        Some(bias) => update(
+            simd,
+            out,
+            [weight, bias.data()],
+            #[inline(always)]
+            |n, [w, b]| n.mul_add(w, b),
+        ),
+        None => update(
+            simd,
+            out,
+            [weight],
+            #[inline(always)]
+            |n, [w]| n * w,
+        ),
+    }
+}
+
+#[inline(always)]
+fn backward_line<S: Simd>(
+    simd: S,
+    norm: &Norm,
+    [x, weight, upstream]: [&[f32]; 3],
+    out: &mut [f32],
+    [d_weight, d_bias]: &mut [Vec<f32>; 2],
+) {
+    let scale = normalize(simd, norm, x, out);
+    update(
+        simd,
+        d_weight,
+        [upstream, out],
+        #[inline(always)]
+        |total, [g, n]| g.mul_add(n, total),
+    );
+    let count = x.len() as f32;
+    let along = sum(
+        simd,
+        [upstream, weight, out],
+        #[inline(always)]
+        |[g, w, n]| g * w * n,
+    ) / count;
+    let mut mean = 0.0;
+    if norm.centred {
+        update(
+            simd,
+            d_bias,
+            [upstream],
+            #[inline(always)]
+            |total, [g]| total + g,
+        );
+        mean = super::vector::dot(simd, upstream, weight) / count;
+    }
+    update(
+        simd,
+        out,
+        [upstream, weight],
+        #[inline(always)]
+        |n, [g, w]| (g * w - mean - n * along) * scale,
+    );
+}
