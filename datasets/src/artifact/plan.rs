@@ -1,0 +1,117 @@
+//! What a stage is about to make, and how that differs from what is there.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::files::{hash_json, relative_path};
+use super::{Artifact, Input, Kind, Manifest};
+use crate::{Error, Result};
+
+/// Everything that decides a stage's result.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub(super) kind: Kind,
+    pub(super) settings: Map<String, Value>,
+    pub(super) inputs: Vec<Input>,
+}
+
+impl Plan {
+    /// A plan with no settings or inputs yet.
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, settings: Map::new(), inputs: Vec::new() }
+    }
+
+    /// Adds a setting. One that is null counts as absent, so a new optional setting leaves older
+    /// fingerprints as they are.
+    pub fn setting(&mut self, name: &str, value: impl Serialize) -> &mut Self {
+        match json!(value) {
+            Value::Null => None,
+            value => self.settings.insert(name.into(), value),
+        };
+        self
+    }
+
+    /// Adds each field of a struct as a setting.
+    pub fn settings(&mut self, settings: &impl Serialize) -> &mut Self {
+        if let Value::Object(fields) = json!(settings) {
+            for (name, value) in fields {
+                self.setting(&name, value);
+            }
+        }
+        self
+    }
+
+    /// Adds an input by the fingerprint of its contents. Its path plays no part in the plan's.
+    pub fn input(&mut self, role: &str, path: &Path, fingerprint: String) -> &mut Self {
+        self.inputs.push(Input { role: role.into(), path: path.into(), fingerprint });
+        self
+    }
+
+    /// Adds an artifact as an input.
+    pub fn artifact(&mut self, role: &str, artifact: &Artifact) -> &mut Self {
+        self.input(role, artifact.path(), artifact.identity())
+    }
+
+    pub(super) fn of(manifest: &Manifest) -> Self {
+        Self {
+            kind: manifest.kind,
+            settings: manifest.settings.clone(),
+            inputs: manifest.inputs.clone(),
+        }
+    }
+
+    pub(super) fn fingerprint(&self) -> String {
+        let inputs: Vec<_> =
+            self.inputs.iter().map(|input| [&input.role, &input.fingerprint]).collect();
+        hash_json(&json!([self.kind, self.settings, inputs]))
+    }
+
+    /// Makes the paths of the inputs relative to the existing folder `out`.
+    pub(super) fn relative_to(mut self, out: &Path) -> Result<Self> {
+        for input in &mut self.inputs {
+            input.path = relative_path(out, &input.path)?;
+            if !input.path.starts_with("..") {
+                let cause =
+                    format!("cannot be the output, because the {} is read from it", input.role);
+                return Err(Error::new(out, cause).help("choose another --out"));
+            }
+        }
+        Ok(self)
+    }
+
+    /// Names the first few differences from `earlier`.
+    pub(super) fn changes_from(&self, earlier: &Self) -> String {
+        const SHOWN: usize = 6;
+        if self.kind != earlier.kind {
+            return format!("it is a {} folder", earlier.kind);
+        }
+        let mut changes = Vec::new();
+        for name in BTreeSet::from_iter(earlier.settings.keys().chain(self.settings.keys())) {
+            let [was, is] = [earlier, self].map(|plan| plan.settings.get(name));
+            if was != is {
+                let [was, is] =
+                    [was, is].map(|value| value.map_or("not set".into(), Value::to_string));
+                changes.push(format!("{name} was {was} and is now {is}"));
+            }
+        }
+        let [was, is] = [earlier, self].map(|plan| {
+            BTreeMap::from_iter(plan.inputs.iter().map(|input| (&input.role, &input.fingerprint)))
+        });
+        for role in BTreeSet::from_iter(was.keys().chain(is.keys())) {
+            match (was.get(role), is.get(role)) {
+                (None, _) => changes.push(format!("the {role} is new")),
+                (_, None) => changes.push(format!("the {role} is no longer given")),
+                (was, is) if was != is => changes.push(format!("the {role} has changed")),
+                _ => {}
+            }
+        }
+        match changes.len() {
+            0 => "the inputs are in another order".into(),
+            1..=SHOWN => changes.join("; "),
+            count => format!("{}; and {} more", changes[..SHOWN].join("; "), count - SHOWN),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Errors that say where, what, and what to do.
+
+use std::fmt::{self, Display};
+use std::path::{Path, PathBuf};
+
+/// The result of anything in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A position in an input file, counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// A line of text.
+    Line(u64),
+    /// A record of a table.
+    Record(u64),
+}
+
+impl Place {
+    pub(crate) fn number(self) -> u64 {
+        let (Self::Line(number) | Self::Record(number)) = self;
+        number
+    }
+}
+
+/// A problem with a file or folder.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub struct Error {
+    /// The file or folder.
+    pub path: PathBuf,
+    /// Where in it, if that is known.
+    pub place: Option<Place>,
+    /// What is wrong.
+    pub cause: String,
+    /// What the user can do.
+    pub help: Option<String>,
+}
+
+impl Error {
+    /// A problem with `path`.
+    pub fn new(path: impl AsRef<Path>, cause: impl Display) -> Self {
+        Self { path: path.as_ref().into(), place: None, cause: cause.to_string(), help: None }
+    }
+
+    /// Adds advice.
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub(crate) fn at(self, place: Place) -> Self {
+        Self { place: Some(place), ..self }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}", self.path.display())?;
+        match self.place {
+            Some(Place::Line(line)) => write!(out, ", line {line}")?,
+            Some(Place::Record(record)) => write!(out, ", record {record}")?,
+            None => {}
+        }
+        write!(out, ": {}", self.cause)?;
+        self.help.iter().try_for_each(|help| write!(out, "\nhelp: {help}"))
+    }
+}
+
+/// Names the file in another library's error.
+pub trait InFile<T> {
+    /// Makes the error an [`Error`] about `path`.
+    fn in_file(self, path: impl AsRef<Path>) -> Result<T>;
+}
+
+impl<T, E: Display> InFile<T> for Result<T, E> {
+    fn in_file(self, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|cause| Error::new(path, cause))
+    }
+}

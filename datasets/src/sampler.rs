@@ -1,0 +1,152 @@
+//! An endless shuffled stream of rows.
+//!
+//! Each epoch shuffles page-sized blocks of rows, deals them into windows of equal size, and
+//! shuffles the rows of each window. A page is decoded about once per epoch, and data that fits
+//! one window is shuffled perfectly. The stream is a function of the seed alone, so any place in it
+//! can be reached directly, and a resumed run has nothing to restore.
+
+use std::ops::Range;
+
+use rand::RngCore;
+use rand::seq::SliceRandom;
+
+use crate::{Result, Row, Rows, generator};
+
+/// Blocks of 64 kB in a window.
+const WINDOW_BLOCKS: u64 = 1024;
+
+/// Draws batches from [`Rows`]. Each row comes once per epoch.
+pub struct Sampler {
+    rows: Rows,
+    seed: u64,
+    block_rows: u64,
+    window_blocks: u64,
+    /// The current epoch, and its blocks in shuffled order.
+    epoch: Option<(u64, Vec<u32>)>,
+    window: Window,
+}
+
+#[derive(Default)]
+struct Window {
+    /// The part of the stream that it covers.
+    places: Range<u64>,
+    blocks: Vec<u32>,
+    rows: Vec<Row>,
+    order: Vec<u32>,
+}
+
+impl Sampler {
+    /// Streams with the same `seed` but another `purpose` are independent.
+    pub fn new(rows: &Rows, seed: u64, purpose: &str) -> Self {
+        Self::with_sizes(
+            rows,
+            generator(seed, purpose, &[]).next_u64(),
+            rows.page_rows(),
+            WINDOW_BLOCKS,
+        )
+    }
+
+    fn with_sizes(rows: &Rows, seed: u64, block_rows: u64, most_blocks: u64) -> Self {
+        let blocks = rows.count().div_ceil(block_rows);
+        let window_blocks = blocks.div_ceil(blocks.div_ceil(most_blocks));
+        Self {
+            rows: rows.clone(),
+            seed,
+            block_rows,
+            window_blocks,
+            epoch: None,
+            window: Window::default(),
+        }
+    }
+
+    /// The `index`-th batch of `size` rows.
+    pub fn batch(&mut self, index: u64, size: usize) -> Result<Vec<Row>> {
+        (index * size as u64..(index + 1) * size as u64).map(|place| self.row(place)).collect()
+    }
+
+    fn row(&mut self, place: u64) -> Result<Row> {
+        if !self.window.places.contains(&place) {
+            self.load_window(place)?;
+        }
+        let Window { places, rows, order, .. } = &self.window;
+        Ok(rows[order[(place - places.start) as usize] as usize].clone())
+    }
+
+    fn load_window(&mut self, place: u64) -> Result<()> {
+        let (count, block_rows) = (self.rows.count(), self.block_rows);
+        let epoch = place / count;
+        let order = match &mut self.epoch {
+            Some((current, order)) if *current == epoch => order,
+            stale => {
+                let mut order: Vec<u32> = (0..count.div_ceil(block_rows) as u32).collect();
+                order.shuffle(&mut generator(self.seed, "block order", &[epoch]));
+                &mut stale.insert((epoch, order)).1
+            }
+        };
+        let range = |&block: &u32| {
+            u64::from(block) * block_rows..count.min((u64::from(block) + 1) * block_rows)
+        };
+        let mut places = epoch * count..epoch * count;
+        let mut windows = order.chunks(self.window_blocks as usize);
+        let mut blocks = Vec::new();
+        while places.end <= place
+            && let Some(window) = windows.next()
+        {
+            let size: u64 = window.iter().map(range).map(|rows| rows.end - rows.start).sum();
+            places = places.end..places.end + size;
+            blocks = window.to_vec();
+        }
+        blocks.sort_unstable();
+        let rows = match std::mem::take(&mut self.window) {
+            held if held.blocks == blocks => held.rows,
+            held => {
+                drop(held);
+                self.rows.read(&blocks.iter().map(range).collect::<Vec<_>>())?
+            }
+        };
+        let mut order: Vec<u32> = (0..rows.len() as u32).collect();
+        order.shuffle(&mut generator(self.seed, "row order", &[places.start]));
+        self.window = Window { places, blocks, rows, order };
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::artifact::{Begun, Kind, Output, Plan};
+    use crate::{ShardList, StoreSettings, tokenize, train_bpe};
+
+    #[test]
+    fn small_windows_give_each_row_once_per_epoch_from_any_starting_place() {
+        let folder = tempfile::tempdir().unwrap();
+        let input = folder.path().join("in.jsonl");
+        std::fs::write(&input, "{\"text\": \"abcdefg\"}\n".repeat(103)).unwrap();
+        let shards = ShardList::find(&[input]).unwrap().shards;
+        let tokenizer = train_bpe(&shards, "text", 257).unwrap();
+        let path = folder.path().join("store");
+        let Begun::Fresh(output) = Output::begin(&path, Plan::new(Kind::Store), false).unwrap()
+        else {
+            panic!()
+        };
+        let summary =
+            tokenize(&shards, &tokenizer, &StoreSettings::new(8, 0), &output.folder(), &|_| {})
+                .unwrap();
+        output.finish(summary).unwrap();
+
+        let rows = Rows::open(&path).unwrap();
+        let ids = |batch: Vec<Row>| batch.iter().map(|row| row.id).collect::<Vec<_>>();
+        let stream = ids(Sampler::with_sizes(&rows, 1, 5, 4).batch(0, 309).unwrap());
+        for epoch in stream.chunks(103) {
+            let mut sorted = epoch.to_vec();
+            sorted.sort_unstable();
+            assert_eq!(sorted, (0..103).collect::<Vec<_>>());
+            assert_ne!(sorted, epoch);
+        }
+        assert_ne!(stream[..103], stream[103..206]);
+        let mut jumping = Sampler::with_sizes(&rows, 1, 5, 4);
+        for index in [30, 2, 14, 43, 0] {
+            assert_eq!(ids(jumping.batch(index, 7).unwrap()), stream[index as usize * 7..][..7]);
+        }
+    }
+}

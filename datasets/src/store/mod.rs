@@ -1,0 +1,213 @@
+//! The token store: rows of ids in Parquet, and the way back from a row to its documents.
+//!
+//! An id, of a row or of a document, is the shard's number times 2³² plus the position within the
+//! shard. So ids rise in input order, and no shard needs to know the size of another.
+
+mod pack;
+mod trace;
+mod write;
+
+use std::path::{Path, PathBuf};
+
+use arrow::array::{AsArray, ListArray};
+use arrow::datatypes::UInt32Type;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+pub use self::pack::Packing;
+pub use self::trace::{Origin, Trace};
+pub use self::write::{StoreSettings, tokenize};
+use crate::artifact::{Artifact, Kind};
+use crate::table::{Part, column, read_part};
+use crate::{Error, Result, Row, Tokenizer};
+
+const SHARD_SHIFT: u32 = 32;
+const DOCUMENTS: &str = "_documents";
+const TOKENIZER: &str = "_tokenizer.json";
+
+/// What the manifest tells readers.
+#[derive(Debug, Serialize, Deserialize)]
+struct Layout {
+    seq_len: usize,
+    vocabulary_size: usize,
+    vocabulary_hash: String,
+    eos_token: String,
+    eos_id: u32,
+    shards: Vec<ShardLayout>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct ShardLayout {
+    source: String,
+    tokens: u64,
+    skipped: u64,
+    rows: Vec<Part>,
+    documents: Vec<Part>,
+}
+
+/// Where one part lies among all rows.
+#[derive(Debug)]
+struct PartSpan {
+    path: PathBuf,
+    first_id: u64,
+    first_position: u64,
+    rows: u64,
+}
+
+/// An open store. A *position* counts its rows from 0, without the gaps that ids have.
+#[derive(Debug)]
+pub struct Store {
+    artifact: Artifact,
+    layout: Layout,
+    parts: Vec<PartSpan>,
+}
+
+fn total_rows(parts: &[Part]) -> u64 {
+    parts.iter().map(|part| part.rows).sum()
+}
+
+impl Store {
+    /// Opens the store at `path`.
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::new(Artifact::open_as(path, &[Kind::Store])?)
+    }
+
+    /// Opens the store whose rows a scores or selection folder refers to.
+    pub fn behind(artifact: &Artifact) -> Result<Self> {
+        Self::new(artifact.input("store")?)
+    }
+
+    pub(crate) fn new(artifact: Artifact) -> Result<Self> {
+        let layout = Layout::deserialize(&artifact.manifest().summary.layout).map_err(|cause| {
+            Error::new(artifact.path(), format!("its manifest is not a store's: {cause}"))
+        })?;
+        let (mut parts, mut first_position) = (Vec::new(), 0);
+        for (shard, number) in layout.shards.iter().zip(0u64..) {
+            let mut first_id = number << SHARD_SHIFT;
+            for Part { name, rows } in &shard.rows {
+                parts.push(PartSpan {
+                    path: artifact.path().join(name),
+                    first_id,
+                    first_position,
+                    rows: *rows,
+                });
+                first_id += rows;
+                first_position += rows;
+            }
+        }
+        Ok(Self { artifact, layout, parts })
+    }
+
+    /// Its folder and manifest.
+    pub fn artifact(&self) -> &Artifact {
+        &self.artifact
+    }
+
+    /// The most tokens in a row.
+    pub fn seq_len(&self) -> usize {
+        self.layout.seq_len
+    }
+
+    /// One more than the largest id that its tokenizer has.
+    pub fn vocabulary_size(&self) -> usize {
+        self.layout.vocabulary_size
+    }
+
+    /// The token that ends each document, and its id.
+    pub fn end_of_text(&self) -> (&str, u32) {
+        (&self.layout.eos_token, self.layout.eos_id)
+    }
+
+    /// Its copy of `tokenizer.json`.
+    pub fn tokenizer_path(&self) -> PathBuf {
+        self.artifact.path().join(TOKENIZER)
+    }
+
+    /// Each shard's source and number of rows.
+    pub fn sources(&self) -> impl Iterator<Item = (&str, u64)> {
+        self.layout.shards.iter().map(|shard| (shard.source.as_str(), total_rows(&shard.rows)))
+    }
+
+    /// The source of the shard that the row `id` would belong to.
+    pub fn source(&self, id: u64) -> Option<&str> {
+        Some(&self.layout.shards.get((id >> SHARD_SHIFT) as usize)?.source)
+    }
+
+    /// Fails unless ids mean the same here and in `other`.
+    pub fn check_same_tokenizer(&self, other: &Self) -> Result<()> {
+        self.check_vocabulary(
+            other.artifact.path(),
+            &other.layout.vocabulary_hash,
+            other.vocabulary_size(),
+        )
+    }
+
+    /// Fails unless ids mean the same here and to the `tokenizer.json` in the folder `owner`.
+    pub fn check_tokenizer_of(&self, owner: &Path) -> Result<()> {
+        let own = std::fs::read(self.tokenizer_path()).ok();
+        if own.is_some() && own == std::fs::read(owner.join("tokenizer.json")).ok() {
+            return Ok(());
+        }
+        let tokenizer = Tokenizer::open(owner)?;
+        self.check_vocabulary(owner, tokenizer.vocabulary_hash(), tokenizer.vocabulary_size())
+    }
+
+    fn check_vocabulary(&self, other: &Path, hash: &str, size: usize) -> Result<()> {
+        if hash == self.layout.vocabulary_hash {
+            return Ok(());
+        }
+        let (store, own) = (self.artifact.path().display(), self.vocabulary_size());
+        let cause = format!(
+            "its tokenizer ({size} tokens) is not the tokenizer of the store {store} ({own} tokens)"
+        );
+        Err(Error::new(other, cause).help(
+            "tokenize all data with one tokenizer; --tokenizer takes a model folder or a store",
+        ))
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.parts.last().map_or(0, |part| part.first_position + part.rows)
+    }
+
+    fn part_of(&self, id: u64) -> Result<&PartSpan> {
+        let before = &self.parts[..self.parts.partition_point(|part| part.first_id <= id)];
+        let part = before.last().filter(|part| id - part.first_id < part.rows);
+        part.ok_or_else(|| Error::new(self.artifact.path(), format!("has no row with row_id {id}")))
+    }
+
+    pub(crate) fn position(&self, id: u64) -> Result<u64> {
+        self.part_of(id).map(|part| part.first_position + (id - part.first_id))
+    }
+
+    /// The rows at `positions`, which rise.
+    pub(crate) fn read(&self, positions: &[u64]) -> Result<Vec<Row>> {
+        let part_at =
+            |position: u64| self.parts.partition_point(|part| part.first_position <= position) - 1;
+        let groups: Vec<&[u64]> = positions.chunk_by(|&a, &b| part_at(a) == part_at(b)).collect();
+        let read = |group: &[u64]| self.read_from(&self.parts[part_at(group[0])], group);
+        let groups = groups.into_par_iter().map(read).collect::<Result<Vec<_>>>()?;
+        Ok(groups.into_iter().flatten().collect())
+    }
+
+    fn read_from(&self, part: &PartSpan, positions: &[u64]) -> Result<Vec<Row>> {
+        let numbers: Vec<usize> =
+            positions.iter().map(|position| (position - part.first_position) as usize).collect();
+        let mut rows = Vec::with_capacity(numbers.len());
+        for batch in read_part(&part.path, &["input_ids"], Some(&numbers))? {
+            let batch = batch?;
+            let lists: &ListArray = column(&batch, "input_ids", &part.path)?;
+            let damaged =
+                || Error::new(&part.path, "its input_ids are not as tokensift writes them");
+            let tokens =
+                lists.values().as_primitive_opt::<UInt32Type>().ok_or_else(damaged)?.values();
+            for bounds in lists.value_offsets().windows(2) {
+                let tokens = tokens[bounds[0] as usize..bounds[1] as usize].to_vec();
+                if !(1..=self.seq_len()).contains(&tokens.len()) {
+                    return Err(damaged());
+                }
+                rows.push(Row::new(part.first_id + numbers[rows.len()] as u64, tokens));
+            }
+        }
+        Ok(rows)
+    }
+}

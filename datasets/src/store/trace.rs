@@ -1,0 +1,91 @@
+//! Follows a row back to its text and its documents.
+
+use std::path::Path;
+
+use arrow::array::{AsArray, LargeStringArray, ListArray, RecordBatch, UInt32Array, UInt64Array};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{DOCUMENTS, SHARD_SHIFT, Store};
+use crate::error::InFile;
+use crate::table::{column, read_part};
+use crate::{Error, Result, Tokenizer};
+
+/// One row, in full.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Trace {
+    /// The row's id.
+    pub row_id: u64,
+    /// Its input file.
+    pub source: String,
+    /// Its tokens, decoded.
+    pub text: String,
+    /// Its tokens.
+    pub input_ids: Vec<u32>,
+    /// The documents that it holds parts of, in order.
+    pub documents: Vec<Origin>,
+}
+
+/// The part of a row that comes from one document.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Origin {
+    /// The document's id in `_documents`.
+    pub document_id: u64,
+    /// Its line or record in the input file, from 1.
+    pub record: u64,
+    /// How many of its tokens lie in earlier rows.
+    pub offset: u32,
+    /// How many lie in this row.
+    pub length: u32,
+    /// Its fields other than the text.
+    pub fields: Value,
+}
+
+fn read_one(path: &Path, columns: &[&str], row: u64) -> Result<RecordBatch> {
+    let batch = read_part(path, columns, Some(&[row as usize]))?.next();
+    batch.unwrap_or_else(|| Err(Error::new(path, format!("has no row {row}"))))
+}
+
+impl Store {
+    /// Looks up the row `row_id`. `tokenizer` is the store's own.
+    pub fn trace(&self, row_id: u64, tokenizer: &Tokenizer) -> Result<Trace> {
+        let part = self.part_of(row_id)?;
+        let input_ids = self.read(&[self.position(row_id)?])?.remove(0).tokens;
+        let batch = read_one(&part.path, &["spans"], row_id - part.first_id)?;
+        let spans = column::<ListArray>(&batch, "spans", &part.path)?.value(0);
+        let spans = RecordBatch::from(
+            spans.as_struct_opt().ok_or("its spans are not structs").in_file(&part.path)?,
+        );
+        let ids: &UInt64Array = column(&spans, "document_id", &part.path)?;
+        let offsets: &UInt32Array = column(&spans, "offset", &part.path)?;
+        let lengths: &UInt32Array = column(&spans, "length", &part.path)?;
+        let origin = |span| self.origin(ids.value(span), offsets.value(span), lengths.value(span));
+        Ok(Trace {
+            row_id,
+            source: self.source(row_id).unwrap_or_default().into(),
+            text: tokenizer.decode(&input_ids)?,
+            input_ids,
+            documents: (0..spans.num_rows()).map(origin).collect::<Result<_>>()?,
+        })
+    }
+
+    fn origin(&self, document_id: u64, offset: u32, length: u32) -> Result<Origin> {
+        let shard = self.layout.shards.get((document_id >> SHARD_SHIFT) as usize);
+        let mut row = document_id % (1 << SHARD_SHIFT);
+        for part in shard.iter().flat_map(|shard| &shard.documents) {
+            if row < part.rows {
+                let path = self.artifact.path().join(DOCUMENTS).join(&part.name);
+                let batch = read_one(&path, &["record", "fields"], row)?;
+                let record = column::<UInt64Array>(&batch, "record", &path)?.value(0);
+                let fields = column::<LargeStringArray>(&batch, "fields", &path)?.value(0);
+                // A field with half a surrogate pair was stored as it came, and is shown so.
+                let fields = serde_json::from_str(fields).unwrap_or_else(|_| fields.into());
+                return Ok(Origin { document_id, record, offset, length, fields });
+            }
+            row -= part.rows;
+        }
+        Err(Error::new(self.artifact.path(), format!("has no document {document_id}")))
+    }
+}

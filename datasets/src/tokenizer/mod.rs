@@ -1,0 +1,148 @@
+//! Any `tokenizer.json`, applied so that no token is lost or added.
+
+mod bpe;
+mod end_of_text;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use tokenizers::pipeline::{EncodeOptions, Override, PipelineTokenizer};
+
+pub use self::bpe::train_bpe;
+use crate::error::InFile;
+use crate::{Error, Result};
+
+/// Texts on which the fast encoder must agree with the stable one before it is trusted.
+const PROBES: [&str; 3] = [
+    "Hello, World! It's 12345.67 — don't\tstop…\n\n    fn f(x_1) { $\\alpha^2$ }\r\n",
+    "  Ünïcödé e\u{301} ﬁ ① İß 日本語のテキスト 한국어 Привет مرحبا 🙂👩‍🔬\u{a0}\u{200b}  ",
+    "a",
+];
+
+/// A tokenizer, with the token that ends each document.
+pub struct Tokenizer {
+    path: PathBuf,
+    json: String,
+    /// Reads every file, and decodes.
+    stable: tokenizers_stable::Tokenizer,
+    /// Many times faster, but a release candidate that does not read every file.
+    fast: Option<PipelineTokenizer>,
+    vocabulary_size: usize,
+    vocabulary_hash: String,
+}
+
+impl Tokenizer {
+    /// Reads a `tokenizer.json`, or the one in a model folder or a store.
+    pub fn open(path: &Path) -> Result<Self> {
+        let inner = ["tokenizer.json", "_tokenizer.json"].map(|name| path.join(name));
+        let path = match inner.iter().find(|file| file.is_file()) {
+            Some(file) => file,
+            None if path.is_dir() => return Err(Error::new(path, "holds no tokenizer.json")),
+            None => path,
+        };
+        let json = fs::read_to_string(path).in_file(path)?;
+        Self::parse(json.trim_start_matches('\u{feff}').into(), path)
+    }
+
+    /// Reads the JSON of a tokenizer. Errors name `path`.
+    fn parse(json: String, path: &Path) -> Result<Self> {
+        let (stable, fast) = rayon::join(
+            || tokenizers_stable::Tokenizer::from_str(&json),
+            || tokenizers::from_json(&tokenizers::canonicalize_str(&json).ok()?).ok(),
+        );
+        let mut stable = stable
+            .map_err(|cause| Error::new(path, format!("not a valid tokenizer.json: {cause}")))?;
+        stable.with_padding(None).with_truncation(None).in_file(path)?;
+        stable.set_encode_special_tokens(true);
+        if matches!(stable.get_model(), tokenizers_stable::ModelWrapper::BPE(bpe) if bpe.dropout.is_some_and(|rate| rate > 0.0))
+        {
+            let cause = "has BPE dropout, which would give other ids on every run";
+            return Err(Error::new(path, cause).help("set \"dropout\" to null"));
+        }
+        let mut vocabulary: Vec<_> =
+            stable.get_vocab(true).into_iter().map(|(token, id)| (id, token)).collect();
+        vocabulary.sort_unstable();
+        let vocabulary_size = vocabulary.last().map_or(0, |(id, _)| *id as usize + 1);
+        let vocabulary_hash =
+            blake3::hash(&serde_json::to_vec(&vocabulary).in_file(path)?).to_string();
+        let mut tokenizer =
+            Self { path: path.into(), json, stable, fast: None, vocabulary_size, vocabulary_hash };
+        let expected = PROBES.map(|probe| tokenizer.encode(probe).ok());
+        tokenizer.fast = fast;
+        if PROBES.map(|probe| tokenizer.encode(probe).ok()) != expected {
+            tokenizer.fast = None;
+        }
+        Ok(tokenizer)
+    }
+
+    /// The file that it was read from.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The text of that file.
+    pub fn json(&self) -> &str {
+        &self.json
+    }
+
+    /// One more than the largest id.
+    pub fn vocabulary_size(&self) -> usize {
+        self.vocabulary_size
+    }
+
+    /// Equal for two tokenizers exactly if every id means the same in both.
+    pub fn vocabulary_hash(&self) -> &str {
+        &self.vocabulary_hash
+    }
+
+    /// How the vocabulary spells `id`.
+    pub fn token(&self, id: u32) -> Option<String> {
+        self.stable.id_to_token(id)
+    }
+
+    /// The text of `ids`, with special tokens spelled out.
+    pub fn decode(&self, ids: &[u32]) -> Result<String> {
+        self.stable.decode(ids, false).in_file(&self.path)
+    }
+
+    /// The ids of `text`, with no special tokens. One that is spelled out in it stays text.
+    fn encode(&self, text: &str) -> Result<Vec<u32>, String> {
+        let Some(fast) = &self.fast else {
+            return Ok(self
+                .stable
+                .encode_fast(text, false)
+                .map_err(|cause| cause.to_string())?
+                .get_ids()
+                .into());
+        };
+        let options = EncodeOptions {
+            add_special_tokens: false,
+            encode_special_tokens: true,
+            padding: Override::Off,
+            truncation: Override::Off,
+        };
+        let mut tokens = Vec::with_capacity(text.len() / 3 + 1);
+        fast.encode_into(text, &options, &mut tokens).map_err(|cause| cause.to_string())?;
+        Ok(tokens.into_iter().map(u32::from).collect())
+    }
+
+    /// The ids of a document, followed by `end`.
+    pub(crate) fn encode_document(&self, text: &str, end: u32) -> Result<Vec<u32>, String> {
+        let mut ids = self.encode(text)?;
+        if ids.contains(&end) {
+            // Some vocabularies reach the separator through ordinary merges. Cutting each spelling
+            // of it after the first character prevents that.
+            let spelling = self.token(end).unwrap_or_default();
+            let first = spelling.chars().next().map_or(0, char::len_utf8);
+            let mut start = 0;
+            ids.clear();
+            for cut in text.match_indices(&spelling).map(|(at, _)| at + first).chain([text.len()]) {
+                ids.extend(self.encode(&text[start..cut])?);
+                start = cut;
+            }
+        }
+        ids.push(end);
+        Ok(ids)
+    }
+}
