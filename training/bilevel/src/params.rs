@@ -1,0 +1,122 @@
+//! Named tensors as one vector.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use candle_core::{Device, Error, Result, Tensor, bail};
+use tokensift_kernels::{Kernels, Value};
+
+/// A model's weights, or anything of their shape: a gradient, a direction.
+///
+/// The tensors never change in place, so a clone is a cheap and independent copy.
+#[derive(Clone, Debug, Default)]
+pub struct Params(BTreeMap<String, Tensor>);
+
+fn unknown(name: &str) -> Error {
+    Error::msg(format!("there is no parameter {name}"))
+}
+
+impl Params {
+    /// The tensor `name`.
+    pub fn get(&self, name: &str) -> Result<&Tensor> {
+        self.0.get(name).ok_or_else(|| unknown(name))
+    }
+
+    /// All tensors, by name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Tensor)> {
+        self.0.iter().map(|(name, tensor)| (name.as_str(), tensor))
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&String, &mut Tensor)> {
+        self.0.iter_mut()
+    }
+
+    /// Applies `function` to each tensor.
+    pub fn map(&self, mut function: impl FnMut(&str, &Tensor) -> Result<Tensor>) -> Result<Self> {
+        self.iter().map(|(name, tensor)| Ok((name.into(), function(name, tensor)?))).collect()
+    }
+
+    /// `a·self + b·other`.
+    pub fn combine(&self, a: f64, other: &Self, b: f64) -> Result<Self> {
+        self.map(|name, tensor| Kernels::Fused.combine(a, tensor, b, other.get(name)?))
+    }
+
+    /// `factor·self`.
+    pub fn scale(&self, factor: f64) -> Result<Self> {
+        self.combine(factor, self, 0.0)
+    }
+
+    /// The inner product.
+    pub fn dot(&self, other: &Self) -> Result<f64> {
+        self.iter().map(|(name, tensor)| Kernels::Fused.dot(tensor, other.get(name)?)).sum()
+    }
+
+    /// The Euclidean length.
+    pub fn norm(&self) -> Result<f64> {
+        Ok(self.dot(self)?.sqrt())
+    }
+
+    /// For a computation without gradients.
+    pub fn constants(&self) -> Bound {
+        self.bind(Value::constant)
+    }
+
+    /// For a computation that will be differentiated.
+    pub fn variables(&self) -> Bound {
+        self.bind(Value::variable)
+    }
+
+    fn bind(&self, wrap: fn(Tensor) -> Value) -> Bound {
+        Bound(self.iter().map(|(name, tensor)| (name.into(), wrap(tensor.clone()))).collect())
+    }
+
+    /// Writes a safetensors file.
+    pub fn save(&self, path: &Path) -> Result<()> {
+        let tensors: HashMap<_, _> =
+            self.iter().map(|(name, tensor)| (name, tensor.clone())).collect();
+        candle_core::safetensors::save(&tensors, path).map_err(|cause| in_file(path, &cause))
+    }
+
+    /// Reads a safetensors file.
+    pub fn load(path: &Path, device: &Device) -> Result<Self> {
+        let tensors =
+            candle_core::safetensors::load(path, device).map_err(|cause| in_file(path, &cause))?;
+        Ok(tensors.into_iter().collect())
+    }
+}
+
+fn in_file(path: &Path, cause: &Error) -> Error {
+    Error::Msg(format!("{}: {cause}", path.display()))
+}
+
+impl FromIterator<(String, Tensor)> for Params {
+    fn from_iter<I: IntoIterator<Item = (String, Tensor)>>(tensors: I) -> Self {
+        Self(tensors.into_iter().collect())
+    }
+}
+
+/// Parameters as the inputs of one computation.
+pub struct Bound(BTreeMap<String, Value>);
+
+impl Bound {
+    /// The parameter `name`.
+    pub fn get(&self, name: &str) -> Result<&Value> {
+        self.find(name).ok_or_else(|| unknown(name))
+    }
+
+    /// The parameter `name`, if the model has one.
+    pub fn find(&self, name: &str) -> Option<&Value> {
+        self.0.get(name)
+    }
+
+    /// The gradient of the sum of `loss`. A parameter that gets none is an error, since it would
+    /// silently stay untrained while the loss still falls.
+    pub fn gradient(&self, loss: &Value) -> Result<Params> {
+        let mut gradients = loss.backward()?;
+        let take = |(name, variable): (&String, &Value)| match gradients.take(variable) {
+            Some(gradient) => Ok((name.clone(), gradient)),
+            None => bail!("the parameter {name} got no gradient"),
+        };
+        self.0.iter().map(take).collect()
+    }
+}

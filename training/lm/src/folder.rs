@@ -1,0 +1,205 @@
+//! Hugging Face model folders.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use candle_core::{DType, Device, Tensor};
+use serde_json::{Map, Value, json};
+use tokensift_bilevel::Params;
+use tokensift_datasets::artifact::Artifact;
+use tokensift_datasets::{Error, InFile, Store};
+
+use crate::layout::{EMBEDDING, HEAD, Slot};
+use crate::{Config, Model, Result};
+
+const WEIGHTS: &str = "model.safetensors";
+const INDEX: &str = "model.safetensors.index.json";
+/// Tables that older checkpoints carry, and that follow from the config.
+const DERIVED: [&str; 3] = [".attention.bias", ".attention.masked_bias", ".rotary_emb.inv_freq"];
+
+/// How weights are written.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct SaveOptions {
+    /// f32, f16 or bf16.
+    pub dtype: DType,
+    /// The size past which the weights go into several files.
+    pub shard_bytes: usize,
+}
+
+impl Default for SaveOptions {
+    fn default() -> Self {
+        Self { dtype: DType::F32, shard_bytes: 5_000_000_000 }
+    }
+}
+
+fn weight_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let (single, index) = (folder.join(WEIGHTS), folder.join(INDEX));
+    if single.is_file() {
+        return Ok(vec![single]);
+    }
+    if !index.is_file() {
+        let help =
+            "load a .bin checkpoint with transformers and call save_pretrained to convert it";
+        return Err(Error::new(folder, format!("has neither {WEIGHTS} nor {INDEX}"))
+            .help(help)
+            .into());
+    }
+    let json: Value = serde_json::from_slice(&fs::read(&index).in_file(&index)?).in_file(&index)?;
+    let map = json["weight_map"].as_object().ok_or("has no weight_map").in_file(&index)?;
+    let names: BTreeSet<&str> = map.values().filter_map(Value::as_str).collect();
+    Ok(names.into_iter().map(|name| folder.join(name)).collect())
+}
+
+/// The files that make up the model in `folder`: config, weights, and tokenizer if it has one.
+pub fn model_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    fs::metadata(folder).in_file(folder)?;
+    Artifact::refuse_unfinished(folder)?;
+    let (config, tokenizer) = (folder.join("config.json"), folder.join("tokenizer.json"));
+    if !config.is_file() {
+        return Err(Error::new(folder, "is not a model folder: it has no config.json").into());
+    }
+    Ok([config]
+        .into_iter()
+        .chain(weight_files(folder)?)
+        .chain(tokenizer.is_file().then_some(tokenizer))
+        .collect())
+}
+
+/// Writes the tokenizer of `store` into `folder`, as `AutoTokenizer` expects it.
+pub fn save_tokenizer(store: &Store, folder: &Path) -> Result<()> {
+    let (tokenizer, config) = (folder.join("tokenizer.json"), folder.join("tokenizer_config.json"));
+    fs::copy(store.tokenizer_path(), &tokenizer).in_file(&tokenizer)?;
+    let json =
+        json!({"tokenizer_class": "PreTrainedTokenizerFast", "eos_token": store.end_of_text().0});
+    Ok(fs::write(&config, format!("{json:#}\n")).in_file(&config)?)
+}
+
+/// The tensors of a folder that no parameter has claimed yet.
+struct Stored<'a> {
+    folder: &'a Path,
+    config: &'a Config,
+    tensors: HashMap<String, Tensor>,
+}
+
+impl Stored<'_> {
+    fn take_head(&mut self) -> Option<Tensor> {
+        self.config
+            .stored_head_names()
+            .iter()
+            .find_map(|name| self.tensors.remove(&format!("{name}.weight")))
+    }
+
+    fn take(&mut self, slot: &Slot) -> Result<Tensor> {
+        let (mut pieces, folder) = (Vec::new(), self.folder);
+        for (name, rows) in &slot.stored {
+            let fault = |cause: String| Error::new(folder, format!("the tensor {name} {cause}"));
+            let shared = slot.name == EMBEDDING && self.config.tied;
+            let head = if shared || slot.name == HEAD { self.take_head() } else { None };
+            let tensor = match (self.tensors.remove(name), head) {
+                (Some(own), Some(head)) if own.ne(&head)?.max_all()?.to_scalar::<u8>()? > 0 => {
+                    return Err(fault(
+                        "differs from the output layer, although tie_word_embeddings is set".into(),
+                    )
+                    .into());
+                }
+                (own, head) => own.or(head).ok_or_else(|| fault("is missing".into()))?,
+            };
+            if tensor.dims() != slot.shape_with(*rows) {
+                return Err(fault(format!(
+                    "has shape {:?}, but config.json calls for {:?}",
+                    tensor.dims(),
+                    slot.shape_with(*rows)
+                ))
+                .into());
+            }
+            if !matches!(tensor.dtype(), DType::F64 | DType::F32 | DType::F16 | DType::BF16) {
+                return Err(
+                    fault(format!("has type {:?}, not f32, f16 or bf16", tensor.dtype())).into()
+                );
+            }
+            pieces.push(tensor.to_dtype(DType::F32)?);
+        }
+        Ok(slot.join(&pieces)?)
+    }
+}
+
+impl Model {
+    /// Reads a folder of one or several safetensors files. The weights become f32.
+    pub fn load(folder: &Path, device: &Device) -> Result<Self> {
+        let config = Config::read(&model_files(folder)?[0])?;
+        let mut stored = Stored { folder, config: &config, tensors: HashMap::new() };
+        for file in weight_files(folder)? {
+            let tensors = Params::load(&file, &Device::Cpu)?;
+            stored
+                .tensors
+                .extend(tensors.iter().map(|(name, tensor)| (name.into(), tensor.clone())));
+        }
+        let take = |slot: Slot| Ok((slot.name.clone(), stored.take(&slot)?.to_device(device)?));
+        let params = config.layout().into_iter().map(take).collect::<Result<Params>>()?;
+        let unused = stored
+            .tensors
+            .keys()
+            .filter(|name| !DERIVED.iter().any(|ending| name.ends_with(ending)));
+        if let Some(name) = unused.min() {
+            return Err(Error::new(
+                folder,
+                format!("the tensor {name} has no place in the model that config.json describes"),
+            )
+            .into());
+        }
+        Ok(Self::from_parts(config, params))
+    }
+
+    /// Writes the config and the weights into `folder`.
+    pub fn save(&self, folder: &Path, options: SaveOptions) -> Result<()> {
+        let dtype = match options.dtype {
+            DType::F32 => "float32",
+            DType::F16 => "float16",
+            DType::BF16 => "bfloat16",
+            other => {
+                return Err(
+                    Error::new(folder, format!("weights cannot be saved as {other:?}")).into()
+                );
+            }
+        };
+        self.config().write(folder, dtype)?;
+        let (mut shards, mut room) = (Vec::<Vec<(String, Tensor)>>::new(), 0);
+        for slot in self.config().layout() {
+            for (name, tensor) in slot.split(self.params().get(&slot.name)?)? {
+                let bytes = tensor.elem_count() * options.dtype.size_in_bytes();
+                if bytes > room {
+                    shards.push(Vec::new());
+                    room = options.shard_bytes;
+                }
+                room = room.saturating_sub(bytes);
+                let last = shards.len() - 1;
+                shards[last].push((name, tensor));
+            }
+        }
+        let mut weight_map = Map::new();
+        for (shard, number) in shards.iter().zip(1..) {
+            let file = match shards.len() {
+                1 => WEIGHTS.into(),
+                count => format!("model-{number:05}-of-{count:05}.safetensors"),
+            };
+            write_weights(shard, options.dtype, &folder.join(&file))?;
+            weight_map.extend(shard.iter().map(|(name, _)| (name.clone(), file.as_str().into())));
+        }
+        if shards.len() > 1 {
+            let total_size = self.config().parameter_count() * options.dtype.size_in_bytes();
+            let index = json!({"metadata": {"total_size": total_size}, "weight_map": weight_map});
+            fs::write(folder.join(INDEX), format!("{index:#}\n")).in_file(folder.join(INDEX))?;
+        }
+        Ok(())
+    }
+}
+
+fn write_weights(tensors: &[(String, Tensor)], dtype: DType, path: &Path) -> Result<()> {
+    let convert = |(name, tensor): &(String, Tensor)| Ok((name.clone(), tensor.to_dtype(dtype)?));
+    let tensors = tensors.iter().map(convert).collect::<Result<Vec<_>>>()?;
+    // `transformers` 4 refuses a file that does not name its framework.
+    let metadata = HashMap::from([("format".into(), "pt".into())]);
+    Ok(safetensors::serialize_to_file(tensors, Some(metadata), path).in_file(path)?)
+}

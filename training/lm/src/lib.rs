@@ -1,0 +1,37 @@
+//! GPT-NeoX and Llama, the pretraining loop, and evaluation.
+//!
+//! Per-token lists are as long as a [`Batch`]'s tokens. Entry *t* is about predicting token *t*,
+//! so the entry at the start of each row is 0 or false.
+//!
+//! ```
+//! use candle_core::Device;
+//! use tokensift_datasets::Row;
+//! use tokensift_lm::{Batch, Config, Model};
+//!
+//! let config = Config::preset("nano", 100, 0, 8).expect("nano is a preset");
+//! let model = Model::new(config, 0, &Device::Cpu)?;
+//! let losses = model.token_losses(&Batch::new(&[Row::new(0, vec![5, 17, 3])]))?;
+//! assert_eq!(losses[0], 0.0);
+//! assert!((losses[1] - 100f64.ln()).abs() < 1.0);
+//! # Ok::<(), tokensift_lm::Error>(())
+//! ```
+
+mod batch;
+mod config;
+mod error;
+mod eval;
+mod folder;
+mod layout;
+mod mask;
+mod model;
+mod train;
+mod transformer;
+
+pub use batch::Batch;
+pub use config::Config;
+pub use error::{Error, Result};
+pub use eval::{Evaluation, evaluate};
+pub use folder::{SaveOptions, model_files, save_tokenizer};
+pub use mask::{Step, TokenMask};
+pub use model::Model;
+pub use train::{Learner, TrainSettings, Trainer};

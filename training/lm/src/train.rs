@@ -1,0 +1,199 @@
+//! The pretraining loop.
+
+use std::path::Path;
+
+use serde::Serialize;
+use serde_json::json;
+use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
+use tokensift_datasets::{Metrics, Rows, Sampler};
+
+use crate::{Batch, Config, Error, Model, Result, Step, TokenMask};
+
+/// Anything that learns step by step, and can stop and go on with the same result.
+pub trait Learner {
+    /// Takes the next step, and returns its loss and the number of tokens that it drew.
+    fn step(&mut self) -> Result<(f64, usize)>;
+
+    /// One record per step taken.
+    fn metrics(&self) -> &Metrics;
+
+    /// Writes all state into the empty `folder`.
+    fn save(&self, folder: &Path) -> Result<()>;
+
+    /// Goes on from what [`Learner::save`] wrote under the same settings.
+    fn restore(&mut self, folder: &Path) -> Result<()>;
+}
+
+/// How a model is pretrained.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TrainSettings {
+    /// Optimizer steps.
+    pub steps: u64,
+    /// Rows per step.
+    pub batch_size: usize,
+    /// The peak learning rate.
+    pub lr: f64,
+    /// Steps until the peak.
+    pub warmup_steps: u64,
+    /// What follows the warm-up.
+    pub schedule: Decay,
+    /// AdamW's decay of matrices.
+    pub weight_decay: f64,
+    /// The longest gradient; 0 for no limit.
+    pub clip: f64,
+    /// Decides the order of the rows.
+    pub seed: u64,
+    /// Steps that the model has had before. They enter the order of the rows, so that going on
+    /// with the same seed does not replay the same batches.
+    pub earlier_steps: u64,
+}
+
+impl TrainSettings {
+    /// The defaults for `steps` steps of a model like `config`.
+    pub fn new(config: &Config, steps: u64) -> Self {
+        Self {
+            steps,
+            batch_size: 16,
+            lr: config.default_learning_rate(),
+            warmup_steps: (steps / 20).min(2000),
+            schedule: Decay::Wsd,
+            weight_decay: 0.1,
+            clip: 1.0,
+            seed: 0,
+            earlier_steps: 0,
+        }
+    }
+
+    /// The learning rate of `step`, counted from 0.
+    pub fn rate(&self, step: u64) -> f64 {
+        Schedule {
+            peak: self.lr,
+            warmup_steps: self.warmup_steps,
+            steps: self.steps,
+            decay: self.schedule,
+        }
+        .rate(step)
+    }
+}
+
+/// Trains a model on shuffled rows, perhaps through a token mask.
+pub struct Trainer {
+    model: Model,
+    optimizer: AdamW,
+    settings: TrainSettings,
+    sampler: Sampler,
+    mask: Option<Box<dyn TokenMask>>,
+    metrics: Metrics,
+}
+
+impl Trainer {
+    /// The file that holds the optimizer's state, in a checkpoint and beside a trained model.
+    pub const OPTIMIZER_FILE: &str = "optimizer.safetensors";
+    const WEIGHTS_FILE: &str = "weights.safetensors";
+
+    /// A trainer that has taken no steps.
+    pub fn new(
+        model: Model,
+        rows: &Rows,
+        settings: TrainSettings,
+        mask: Option<Box<dyn TokenMask>>,
+    ) -> Self {
+        let sampler = Sampler::new(
+            rows,
+            settings.seed,
+            &format!("training after {} steps", settings.earlier_steps),
+        );
+        let optimizer = AdamW::new(settings.weight_decay);
+        Self { model, optimizer, settings, sampler, mask, metrics: Metrics::default() }
+    }
+
+    /// The model as it is now.
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    /// Takes over the optimizer's state from `folder`.
+    pub fn restore_optimizer(&mut self, folder: &Path) -> Result<()> {
+        Ok(self.optimizer.restore(&folder.join(Self::OPTIMIZER_FILE), self.model.params())?)
+    }
+
+    /// Writes the optimizer's state into `folder`.
+    pub fn save_optimizer(&self, folder: &Path) -> Result<()> {
+        Ok(self.optimizer.save(&folder.join(Self::OPTIMIZER_FILE))?)
+    }
+
+    /// The mean loss of the kept tokens, its gradient, and the number of those tokens.
+    fn masked_gradient(&mut self, step: u64, batch: &Batch) -> Result<(f64, Params, usize)> {
+        let scores_first = self.mask.as_ref().is_some_and(|mask| mask.needs_losses());
+        let mut count = 0;
+        let mut weigh = |losses: &[f64]| {
+            Error::check_finite(losses.iter().sum(), "the loss", step + 1, "--lr")?;
+            let mut kept = batch.predicted();
+            if let Some(mask) = &mut self.mask {
+                let chosen = mask.keep(step, batch, losses)?;
+                if chosen.len() != kept.len() {
+                    let cause =
+                        format!("a mask has {} entries for {} tokens", chosen.len(), kept.len());
+                    return Err(candle_core::Error::msg(cause).into());
+                }
+                kept.iter_mut().zip(chosen).for_each(|(kept, chosen)| *kept &= chosen);
+            }
+            count = kept.iter().filter(|&&kept| kept).count();
+            Ok(Batch::mean_weights(&kept))
+        };
+        let (loss, gradient) = if scores_first {
+            self.model.gradient_after_scoring(batch, weigh)?
+        } else {
+            self.model.gradient(batch, &weigh(&[])?, None)?
+        };
+        Ok((loss, gradient, count))
+    }
+}
+
+impl Learner for Trainer {
+    fn step(&mut self) -> Result<(f64, usize)> {
+        let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
+        let mut batch_of =
+            |step| Ok(Batch::new(&self.sampler.batch(step, self.settings.batch_size)?));
+        if let Some(mask) = &mut self.mask {
+            mask.prepare(Step { index, model: &self.model, batch_of: &mut batch_of })?;
+        }
+        let batch = batch_of(index)?;
+        let (loss, gradient, kept_tokens) = self.masked_gradient(index, &batch)?;
+        Error::check_finite(loss, "the loss", number, "--lr")?;
+
+        let (lr, clip) =
+            (self.settings.rate(index), Some(self.settings.clip).filter(|&clip| clip > 0.0));
+        let grad_norm = self.optimizer.step(self.model.params_mut(), &gradient, lr, clip)?;
+        Error::check_finite(grad_norm, "the gradient", number, "--lr")?;
+        if number == self.settings.steps {
+            // No later loss would show it.
+            Error::check_finite(self.model.params().norm()?, "the weights' norm", number, "--lr")?;
+        }
+        let tokens = batch.tokens().len();
+        self.metrics.push(&json!({
+            "step": number, "loss": loss, "lr": lr, "grad_norm": grad_norm, "tokens": tokens, "kept_tokens": kept_tokens,
+        }));
+        Ok((loss, tokens))
+    }
+
+    fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    fn save(&self, folder: &Path) -> Result<()> {
+        self.model.params().save(&folder.join(Self::WEIGHTS_FILE))?;
+        self.save_optimizer(folder)?;
+        self.metrics.save(folder)?;
+        self.mask.as_ref().map_or(Ok(()), |mask| mask.save(folder))
+    }
+
+    fn restore(&mut self, folder: &Path) -> Result<()> {
+        *self.model.params_mut() =
+            Params::load(&folder.join(Self::WEIGHTS_FILE), self.model.device())?;
+        self.restore_optimizer(folder)?;
+        self.metrics = Metrics::restore(folder)?;
+        self.mask.as_mut().map_or(Ok(()), |mask| mask.restore(folder, &self.model))
+    }
+}
