@@ -1,0 +1,81 @@
+//! BLADE (arXiv 2606.18650): Rho-1 with a reference that keeps up with the model in training.
+//!
+//! The aim is a mask w under which training leads to a low target loss. With the lower level as a
+//! penalty, that is min L_target(θ) + λ·[L_train(θ; w) − min L_train(·; w)], which takes two models:
+//! the proxy, which is the model in training, minimizes L_train, and the reference minimizes
+//! L_target + λ·L_train. The best w for given models keeps the tokens with the highest excess loss.
+
+use std::path::Path;
+
+use serde::Serialize;
+use tokensift_lm::{Batch, Model, Result, Step, TokenMask, TrainSettings};
+
+use crate::rho1::most_to_learn;
+use crate::{Keep, ReferenceTrainer, reference};
+
+/// What BLADE adds to the settings of a reference.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct BladeSettings {
+    /// Steps between synchronizations: τ.
+    pub sync_every: u64,
+    /// The weight of the kept training tokens in the reference's loss: λ.
+    pub penalty: f64,
+}
+
+impl BladeSettings {
+    /// The defaults for `training`: at least two synchronizations, at most 400 steps apart.
+    pub fn new(training: &TrainSettings) -> Self {
+        Self { sync_every: training.steps.div_ceil(2).clamp(1, 400), penalty: 0.2 }
+    }
+}
+
+/// The BLADE token mask.
+pub struct Blade {
+    keep: Keep,
+    settings: BladeSettings,
+    trainer: ReferenceTrainer,
+    reference: Option<Model>,
+}
+
+impl Blade {
+    /// A mask whose first synchronization comes before the first step.
+    pub fn new(keep: Keep, settings: BladeSettings, trainer: ReferenceTrainer) -> Self {
+        Self { keep, settings, trainer, reference: None }
+    }
+}
+
+impl TokenMask for Blade {
+    /// Every τ steps, restarts the reference from the proxy, and trains it on the target and on the
+    /// upcoming batches as the outgoing reference masks them.
+    fn prepare(&mut self, step: Step) -> Result<()> {
+        let BladeSettings { sync_every, penalty } = self.settings;
+        if !step.index.is_multiple_of(sync_every) {
+            return Ok(());
+        }
+        let (proxy, outgoing) = (step.model, self.reference.take());
+        let upcoming = |ahead: u64| {
+            let batch = (step.batch_of)(step.index + ahead)?;
+            let losses = if outgoing.is_some() { proxy.token_losses(&batch)? } else { Vec::new() };
+            let kept = most_to_learn(self.keep, outgoing.as_ref(), &batch, &losses)?;
+            let weights =
+                Batch::mean_weights(&kept).iter().map(|weight| weight * penalty as f32).collect();
+            Ok(Some((batch, weights)))
+        };
+        self.reference = Some(self.trainer.train(proxy, step.index / sync_every, upcoming)?);
+        Ok(())
+    }
+
+    fn keep(&mut self, _: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>> {
+        most_to_learn(self.keep, self.reference.as_ref(), batch, losses)
+    }
+
+    fn save(&self, folder: &Path) -> Result<()> {
+        reference::save(self.reference.as_ref(), folder)
+    }
+
+    fn restore(&mut self, folder: &Path, model: &Model) -> Result<()> {
+        self.reference = reference::restore(folder, model)?;
+        Ok(())
+    }
+}
