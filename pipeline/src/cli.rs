@@ -1,0 +1,99 @@
+//! The command line, and its exit codes.
+
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::context::Context;
+use crate::stages::StageCommand;
+use crate::terminal::{self, Report};
+use crate::values::DeviceName;
+use crate::{demo, inspect, query, recipe};
+
+/// Picks the documents and tokens worth training a language model on, and shows whether the pick helped.
+#[derive(Debug, Parser)]
+#[command(name = "tokensift", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    globals: Globals,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Everywhere")]
+struct Globals {
+    /// Decides every random draw [default: 0]
+    #[arg(long, global = true, value_name = "N")]
+    seed: Option<u64>,
+    /// Threads to compute on [default: all cores]
+    #[arg(long, global = true, value_name = "N")]
+    threads: Option<NonZeroUsize>,
+    /// Where models run: cpu, cuda or cuda:N
+    #[arg(long, global = true, default_value = "cpu")]
+    device: DeviceName,
+    /// Replace an output that was made with other settings or inputs
+    #[arg(long, global = true)]
+    overwrite: bool,
+    /// Print the result as one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run the whole path on a generated corpus
+    Demo(demo::Demo),
+    /// Run the stages of a TOML recipe, skipping those that are done
+    Run(recipe::Run),
+    #[command(flatten)]
+    Stage(Box<StageCommand>),
+    /// Summarize an artifact, or show rows as text
+    Inspect(inspect::Inspect),
+    /// Query artifacts with SQL
+    Sql(query::Sql),
+}
+
+/// Options that parse, but do not go together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Misuse(pub String);
+
+/// Runs the command that the process was started with. Exits with 0 on success, 1 on failure and
+/// 2 on misuse.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    match run(&cli).and_then(|report| report.print(cli.globals.json)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            terminal::log(format!("error: {error:#}"));
+            ExitCode::from(if error.is::<Misuse>() { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(Cli { command, globals }: &Cli) -> Result<Report> {
+    let threads = globals.threads.map_or(0, NonZeroUsize::get);
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .stack_size(query::STACK_BYTES)
+        .build_global()?;
+    let context = Context {
+        seed: globals.seed,
+        device: globals.device.open()?,
+        overwrite: globals.overwrite,
+    };
+    // From inside the pool, a kernel starts without waking a thread and putting this one to sleep.
+    rayon::scope(|_| match command {
+        Command::Demo(demo) => demo.run(&context),
+        Command::Run(run) => run.run(&context),
+        Command::Stage(command) => {
+            command.stage().check()?;
+            Ok(command.stage().run(&context)?.report())
+        }
+        Command::Inspect(inspect) => inspect.run(),
+        Command::Sql(sql) => sql.run(globals.json),
+    })
+}

@@ -1,0 +1,72 @@
+//! What every stage is given, and what it gives back.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use candle_core::Device;
+use serde_json::{Map, Value, json};
+use tokensift_datasets::artifact::{Begun, Kind, Output, Plan, Summary};
+
+use crate::terminal::{Report, figures};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Context {
+    /// `None` if the user gave none, which lets a recipe supply its own.
+    pub seed: Option<u64>,
+    pub device: Device,
+    pub overwrite: bool,
+}
+
+impl Context {
+    pub fn seed(&self) -> u64 {
+        self.seed.unwrap_or(0)
+    }
+
+    /// Has `work` fill the artifact `out`, unless that already fulfils `plan`.
+    pub fn produce(
+        &self,
+        out: &Path,
+        plan: Plan,
+        work: impl FnOnce(&Output) -> Result<Summary>,
+    ) -> Result<Outcome> {
+        let (artifact, reused) = match Output::begin(out, plan, self.overwrite)? {
+            Begun::Done(artifact) => (artifact, true),
+            Begun::Fresh(output) => {
+                let summary = work(&output)?;
+                (output.finish(summary)?, false)
+            }
+        };
+        let manifest = artifact.manifest();
+        Ok(Outcome {
+            kind: manifest.kind,
+            out: Some(out.into()),
+            reused,
+            counts: manifest.summary.counts.clone(),
+        })
+    }
+}
+
+/// The result of one stage.
+#[derive(Clone, Debug)]
+pub(crate) struct Outcome {
+    pub kind: Kind,
+    pub out: Option<PathBuf>,
+    /// Whether the result was already there.
+    pub reused: bool,
+    pub counts: Map<String, Value>,
+}
+
+impl Outcome {
+    pub fn report(&self) -> Report {
+        let mut json = self.counts.clone();
+        json.insert("kind".into(), json!(self.kind));
+        json.insert("out".into(), json!(self.out.as_ref().map(|out| out.display().to_string())));
+        json.insert("reused".into(), self.reused.into());
+        let place = self.out.as_ref().map_or(String::new(), |out| format!(" {}", out.display()));
+        let note = if self.reused { " (already done)" } else { "" };
+        Report {
+            text: format!("{}{place}{note}: {}", self.kind, figures(&self.counts)),
+            json: json.into(),
+        }
+    }
+}

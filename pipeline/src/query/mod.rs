@@ -1,0 +1,112 @@
+//! DataFusion over artifacts, behind a blocking interface.
+//!
+//! Tables are opened by URL and conditions are parsed as expressions, so no path or name is ever
+//! pasted into SQL.
+
+mod sql;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use arrow::array::RecordBatch;
+use arrow::json::writer::{JsonArray, WriterBuilder};
+use datafusion::error::DataFusionError;
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{DataFrame, JoinType, ParquetReadOptions, SessionConfig, SessionContext};
+use futures::StreamExt;
+use serde_json::Value;
+use tokensift_datasets::{InFile, Store};
+use url::Url;
+
+pub(crate) use self::sql::Sql;
+
+/// The planner recurses deeply, and is built without optimization.
+pub(crate) const STACK_BYTES: usize = 32 << 20;
+/// Past this, sorts and joins spill to the temporary folder.
+const MEMORY_BYTES: usize = 1 << 30;
+/// More would leave each too little of that memory.
+const MOST_PARTITIONS: usize = 8;
+
+pub(crate) struct Engine {
+    runtime: tokio::runtime::Runtime,
+    session: SessionContext,
+}
+
+/// DataFusion's message alone: its chain of causes says the same thing several times.
+pub(crate) fn plain(error: DataFusionError) -> anyhow::Error {
+    anyhow!("{}", error.find_root().strip_backtrace())
+}
+
+impl Engine {
+    pub fn new() -> Result<Self> {
+        let threads = rayon::current_num_threads().min(MOST_PARTITIONS);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(threads)
+            .thread_stack_size(STACK_BYTES)
+            .build()?;
+        // A hash join cannot spill, and the planner takes a merge join only with several partitions.
+        let config = SessionConfig::new()
+            .with_target_partitions(threads.max(2))
+            .set_bool("datafusion.optimizer.prefer_hash_join", false);
+        let environment = RuntimeEnvBuilder::new()
+            .with_memory_pool(std::sync::Arc::new(FairSpillPool::new(MEMORY_BYTES)));
+        Ok(Self {
+            runtime,
+            session: SessionContext::new_with_config_rt(config, environment.build_arc()?),
+        })
+    }
+
+    /// The table made of these Parquet files.
+    pub fn table(&self, files: &[PathBuf]) -> Result<DataFrame> {
+        let url = |file: &PathBuf| -> Result<String> {
+            let url = Url::from_file_path(file.canonicalize().in_file(file)?);
+            Ok(url.map_err(|()| "has no URL").in_file(file)?.into())
+        };
+        let urls = files.iter().map(url).collect::<Result<Vec<_>>>()?;
+        let options = ParquetReadOptions { file_extension: "", ..ParquetReadOptions::default() };
+        self.runtime.block_on(self.session.read_parquet(urls, options)).map_err(plain)
+    }
+
+    /// Adds the store's columns to a table that has `row_id`.
+    pub fn with_store(&self, rows: DataFrame, store: &Store) -> Result<DataFrame> {
+        let store = self
+            .table(&store.artifact().parts(""))?
+            .with_column_renamed("row_id", "store_row_id")?;
+        Ok(rows.join(
+            store.alias("store")?,
+            JoinType::Inner,
+            &["row_id"],
+            &["store_row_id"],
+            None,
+        )?)
+    }
+
+    pub fn count(&self, rows: DataFrame) -> Result<u64> {
+        Ok(self.runtime.block_on(rows.count()).map_err(plain)? as u64)
+    }
+
+    /// Streams the result of `query` through `consume`.
+    pub fn for_each(
+        &self,
+        query: DataFrame,
+        mut consume: impl FnMut(RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        self.runtime.block_on(async {
+            let mut batches = query.execute_stream().await.map_err(plain)?;
+            while let Some(batch) = batches.next().await {
+                consume(batch.map_err(plain)?)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The result of `query`, as one JSON object per row.
+    pub fn records(&self, query: DataFrame) -> Result<Vec<Value>> {
+        let mut writer =
+            WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
+        self.for_each(query, |batch| Ok(writer.write(&batch)?))?;
+        writer.finish()?;
+        Ok(serde_json::from_slice(&writer.into_inner())?)
+    }
+}

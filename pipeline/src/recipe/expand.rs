@@ -1,0 +1,149 @@
+//! Unrolls the rounds of a recipe, and fills in its variables and references.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use toml::{Table, Value};
+
+use super::command::{self, Job};
+use super::file::{Recipe, names};
+
+struct Scope<'a> {
+    recipe: &'a Recipe,
+    /// From 1, inside the rounds.
+    round: Option<u64>,
+    /// The latest output of each stage that has had its turn.
+    latest: HashMap<&'a str, PathBuf>,
+}
+
+pub(super) fn jobs(recipe: &Recipe, out: &Path) -> Result<Vec<Job>> {
+    let mut stages = Vec::new();
+    for (name, stage) in &recipe.stages {
+        let plain = |character: char| character.is_ascii_alphanumeric() || "-_".contains(character);
+        if !name.starts_with(char::is_alphanumeric)
+            || !name.chars().all(plain)
+            || name.starts_with("round-")
+        {
+            bail!(
+                "{name:?} cannot name a stage: use letters, digits, - and _, and do not start with round-"
+            );
+        }
+        let mut keys =
+            stage.as_table().with_context(|| format!("stages.{name} must be a table"))?.clone();
+        let repeats = keys.remove("each_round").map_or(Some(false), |flag| flag.as_bool());
+        stages.push((
+            name.as_str(),
+            keys,
+            repeats.with_context(|| format!("stage {name}: each_round must be true or false"))?,
+        ));
+    }
+    let groups: Vec<_> = stages.chunk_by(|a, b| a.2 == b.2).collect();
+    match (groups.iter().filter(|group| group[0].2).count(), recipe.rounds) {
+        _ if groups.is_empty() => bail!("the recipe has no stages"),
+        (0, None) | (1, Some(1..=10_000)) => {}
+        (0, Some(_)) => bail!("rounds is set, but no stage has each_round = true"),
+        (1, _) => bail!(
+            "stages with each_round need rounds = N, from 1 to 10000, at the top of the recipe"
+        ),
+        _ => bail!("the stages with each_round must follow one another"),
+    }
+
+    let mut scope = Scope { recipe, round: None, latest: HashMap::new() };
+    let mut jobs = Vec::new();
+    for group in groups {
+        let rounds: Vec<_> = if group[0].2 {
+            (1..=recipe.rounds.unwrap_or(1)).map(Some).collect()
+        } else {
+            vec![None]
+        };
+        for round in rounds {
+            scope.round = round;
+            for (stage, keys, _) in group {
+                let name =
+                    round.map_or(stage.to_string(), |round| format!("round-{round}/{stage}"));
+                let folder = out.join(&name);
+                let job = scope.fill(keys).and_then(|keys| command::parse(&name, keys, &folder));
+                jobs.push(job.with_context(|| format!("stage {name}"))?);
+                scope.latest.insert(stage, folder);
+            }
+        }
+    }
+    Ok(jobs)
+}
+
+impl Scope<'_> {
+    /// Each key with its values as text. A key whose optional reference finds nothing is left out.
+    fn fill(&self, keys: &Table) -> Result<Vec<(String, Vec<String>)>> {
+        let mut filled = Vec::new();
+        for (key, value) in keys {
+            let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            let texts =
+                values.iter().map(|value| self.resolve(&self.substitute(&text_of(value)?)?));
+            filled.push((
+                key.clone(),
+                texts.filter_map(Result::transpose).collect::<Result<_>>().context(key.clone())?,
+            ));
+        }
+        Ok(filled)
+    }
+
+    fn substitute(&self, mut rest: &str) -> Result<String> {
+        let mut text = String::new();
+        while let Some((before, after)) = rest.split_once("${") {
+            let (name, after) = after.split_once('}').context("${ is not closed")?;
+            let value = match (self.recipe.vars.get(name), name, self.round, self.recipe.rounds) {
+                (Some(value), ..) => text_of(value)?,
+                (_, "round", Some(number), _) | (_, "rounds", _, Some(number)) => {
+                    number.to_string()
+                }
+                _ => bail!(
+                    "there is no variable {name} here\nhelp: the variables are {}",
+                    names(&self.recipe.vars)
+                ),
+            };
+            text.extend([before, &value]);
+            rest = after;
+        }
+        Ok(text + rest)
+    }
+
+    /// `@a` is the latest output of stage a, `@a|@b` the first of them that exists by now, and
+    /// `@a?` nothing if a has not run yet.
+    fn resolve(&self, text: &str) -> Result<Option<String>> {
+        if !text.starts_with('@') {
+            return Ok(Some(text.into()));
+        }
+        let optional = text.strip_suffix('?');
+        let stages: Vec<_> = optional
+            .unwrap_or(text)
+            .split('|')
+            .map(|name| name.trim().trim_start_matches('@'))
+            .collect();
+        if let Some(unknown) = stages.iter().find(|&&name| !self.recipe.stages.contains_key(name)) {
+            bail!(
+                "there is no stage {unknown}\nhelp: the stages are {}",
+                names(&self.recipe.stages)
+            );
+        }
+        match stages.iter().find_map(|name| self.latest.get(name)) {
+            Some(folder) => {
+                Ok(Some(folder.to_str().context("the run folder's path must be UTF-8")?.into()))
+            }
+            None if optional.is_some() => Ok(None),
+            None => bail!(
+                "{text} has not run by then\nhelp: stages run in the order written; in rounds use @later|@earlier or @later?"
+            ),
+        }
+    }
+}
+
+fn text_of(value: &Value) -> Result<String> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Array(_) | Value::Table(_) => {
+            Err(anyhow!("a string, number or boolean is needed, not this {}", value.type_str()))
+        }
+        other => Ok(other.to_string()),
+    }
+}

@@ -1,0 +1,78 @@
+//! `tokensift run`: a TOML file of stages, some of which may repeat in rounds.
+//!
+//! The whole recipe is turned into commands, and so checked, before the first one runs.
+
+mod command;
+mod expand;
+mod file;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use clap::Args;
+use serde_json::{Map, json};
+use tokensift_datasets::InFile;
+
+use self::file::Recipe;
+use crate::context::{Context, Outcome};
+use crate::terminal::{Report, log};
+
+#[derive(Debug, Args)]
+pub(crate) struct Run {
+    /// A TOML file of stages
+    #[arg(value_name = "RECIPE.toml")]
+    recipe: PathBuf,
+    /// The run folder, which gets one artifact per stage
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Change seed, rounds, a variable, or STAGE.KEY
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+impl Run {
+    pub fn run(&self, context: &Context) -> Result<Report> {
+        let text = std::fs::read_to_string(&self.recipe).in_file(&self.recipe)?;
+        let outcomes =
+            run_recipe(&self.recipe.display().to_string(), &text, &self.set, &self.out, context)?;
+        let reused = outcomes.iter().filter(|(_, outcome)| outcome.reused).count();
+        let (mut stages, mut lines) = (Map::new(), Vec::new());
+        for (name, outcome) in &outcomes {
+            let report = outcome.report();
+            stages.insert(name.clone(), report.json);
+            lines.push(report.text);
+        }
+        let ran = outcomes.len() - reused;
+        lines.push(format!("{ran} stages ran, {reused} were already done"));
+        Ok(Report {
+            text: lines.join("\n"),
+            json: json!({"ran": ran, "reused": reused, "stages": stages}),
+        })
+    }
+}
+
+/// Runs the recipe `text`, which errors call `origin`. Returns each stage's folder name and result.
+pub(crate) fn run_recipe(
+    origin: &str,
+    text: &str,
+    changes: &[String],
+    out: &Path,
+    context: &Context,
+) -> Result<Vec<(String, Outcome)>> {
+    let mut recipe = Recipe::parse(text).context(origin.to_owned())?;
+    for change in changes {
+        recipe.set(change).with_context(|| format!("--set {change}"))?;
+    }
+    let jobs = expand::jobs(&recipe, out).context(origin.to_owned())?;
+    let mut outcomes = Vec::new();
+    for (job, number) in jobs.iter().zip(1..) {
+        log(format!("[{number}/{}] {}", jobs.len(), job.name));
+        let seed = job.seed.or(context.seed).or(recipe.seed);
+        // A run folder belongs to its recipe, which therefore replaces what has gone stale.
+        let context = Context { seed, overwrite: true, device: context.device.clone() };
+        let outcome =
+            job.command.stage().run(&context).with_context(|| format!("stage {}", job.name))?;
+        outcomes.push((job.name.clone(), outcome));
+    }
+    Ok(outcomes)
+}

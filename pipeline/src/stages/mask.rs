@@ -1,0 +1,161 @@
+//! The token masks of `train`, from options to method.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use serde::Serialize;
+use tokensift_datasets::Store;
+use tokensift_datasets::artifact::Plan;
+use tokensift_lm::{TokenMask, TrainSettings};
+use tokensift_scoring::{
+    Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
+};
+
+use super::inputs::{ModelInput, open_target};
+use super::set;
+use crate::cli::Misuse;
+use crate::context::Context;
+use crate::values::{at_least, fraction, not_negative, one_of, positive};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+enum Method {
+    /// Every token
+    None,
+    /// A random share
+    Random,
+    /// The highest loss above a frozen reference
+    Rho1,
+    /// The highest loss above a reference that is re-synchronized with the model
+    Blade,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Token masks")]
+pub(super) struct MaskOptions {
+    /// Which tokens to learn from
+    #[arg(long, default_value = "none")]
+    mask: Method,
+    /// The share of tokens kept [default: 0.6]
+    #[arg(long, value_name = "FRACTION", value_parser = fraction)]
+    keep: Option<f64>,
+    /// Among which tokens that share is taken [default: batch]
+    #[arg(long, value_parser = one_of([("batch", Scope::Batch), ("row", Scope::Row)]))]
+    keep_per: Option<Scope>,
+    /// The store that a reference is trained on (rho1, blade)
+    #[arg(long, value_name = "STORE")]
+    target: Option<PathBuf>,
+    /// A finished reference, in place of --target (rho1)
+    #[arg(long, value_name = "MODEL", conflicts_with = "target")]
+    reference: Option<PathBuf>,
+    /// Steps each time that the reference is trained, K [default: 2/5 of the steps it serves, at
+    /// most two passes over the target]
+    #[arg(long, value_name = "N", value_parser = at_least(1))]
+    reference_steps: Option<u64>,
+    /// The reference's peak learning rate [default: --lr]
+    #[arg(long, value_name = "X", value_parser = positive)]
+    reference_lr: Option<f64>,
+    /// Steps between synchronizations, tau (blade) [default: half of --steps, at most 400]
+    #[arg(long, value_name = "N", value_parser = at_least(1))]
+    sync_every: Option<u64>,
+    /// The weight of training tokens in the reference's loss, lambda (blade) [default: 0.2]
+    #[arg(long, value_name = "X", value_parser = not_negative)]
+    penalty: Option<f64>,
+}
+
+/// A mask whose inputs have been checked, but whose models are not loaded yet.
+pub(super) enum PlannedMask {
+    Ready(Option<Box<dyn TokenMask>>),
+    Frozen(Keep, Box<ModelInput>),
+}
+
+impl PlannedMask {
+    pub fn build(self, context: &Context) -> Result<Option<Box<dyn TokenMask>>> {
+        Ok(match self {
+            Self::Ready(mask) => mask,
+            Self::Frozen(keep, reference) => {
+                Some(Box::new(Rho1::with_reference(keep, reference.load(context)?)))
+            }
+        })
+    }
+}
+
+impl MaskOptions {
+    /// An option that would have no effect is refused, since its user expects one.
+    pub fn check(&self) -> Result<(), Misuse> {
+        let (rho1, blade) = (self.mask == Method::Rho1, self.mask == Method::Blade);
+        let (masked, target) = (self.mask != Method::None, self.target.is_some());
+        let rules = [
+            (blade, target, "--mask blade needs --target"),
+            (rho1, target || self.reference.is_some(), "--mask rho1 needs --target or --reference"),
+            (
+                self.keep.is_some() || self.keep_per.is_some(),
+                masked,
+                "--keep and --keep-per need a --mask",
+            ),
+            (target, rho1 || blade, "--target needs --mask rho1 or --mask blade"),
+            (self.reference.is_some(), rho1, "--reference needs --mask rho1"),
+            (
+                self.reference_steps.is_some() || self.reference_lr.is_some(),
+                target,
+                "--reference-steps and --reference-lr need --target",
+            ),
+            (
+                self.sync_every.is_some() || self.penalty.is_some(),
+                blade,
+                "--sync-every and --penalty need --mask blade",
+            ),
+        ];
+        rules
+            .iter()
+            .find(|(applies, holds, _)| *applies && !holds)
+            .map_or(Ok(()), |rule| Err(Misuse(rule.2.into())))
+    }
+
+    pub fn plan(
+        &self,
+        training: &TrainSettings,
+        store: &Store,
+        plan: &mut Plan,
+    ) -> Result<PlannedMask> {
+        plan.setting("mask", self.mask);
+        if self.mask == Method::None {
+            return Ok(PlannedMask::Ready(None));
+        }
+        let keep = Keep {
+            fraction: self.keep.unwrap_or(0.6),
+            scope: self.keep_per.unwrap_or(Scope::Batch),
+        };
+        plan.setting("keep", keep.fraction).setting("keep_per", keep.scope);
+        if let Some(reference) = &self.reference {
+            return Ok(PlannedMask::Frozen(
+                keep,
+                ModelInput::trained("reference", reference, store, plan)?.into(),
+            ));
+        }
+        let Some(target) = &self.target else {
+            return Ok(PlannedMask::Ready(Some(Box::new(RandomMask::new(keep, training.seed)))));
+        };
+        let target = open_target(target, store, plan)?;
+        let mut trainer = |period| {
+            let mut settings = ReferenceSettings::new(training, period, &target);
+            set(&mut settings.reference_steps, self.reference_steps);
+            set(&mut settings.reference_lr, self.reference_lr);
+            plan.settings(&settings);
+            ReferenceTrainer::new(settings, training, &target)
+        };
+        if self.mask == Method::Rho1 {
+            return Ok(PlannedMask::Ready(Some(Box::new(Rho1::with_target(
+                keep,
+                trainer(training.steps),
+            )))));
+        }
+        let mut settings = BladeSettings::new(training);
+        set(&mut settings.sync_every, self.sync_every);
+        set(&mut settings.penalty, self.penalty);
+        let trainer = trainer(settings.sync_every);
+        plan.settings(&settings);
+        Ok(PlannedMask::Ready(Some(Box::new(Blade::new(keep, settings, trainer)))))
+    }
+}

@@ -1,0 +1,75 @@
+//! The stages. Each is one struct of settings, which flags and recipe keys fill through the same
+//! parser, so the two cannot drift apart.
+
+mod eval;
+mod export;
+mod fit;
+mod inputs;
+mod learn;
+mod mask;
+mod score;
+mod select;
+mod tokenize;
+mod train;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::cli::Misuse;
+use crate::context::{Context, Outcome};
+
+/// Named inputs and settings in, one artifact out.
+pub(crate) trait Stage {
+    /// Finds settings that do not go together, without reading any file.
+    fn check(&self) -> Result<(), Misuse> {
+        Ok(())
+    }
+
+    fn run(&self, context: &Context) -> Result<Outcome>;
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum StageCommand {
+    /// Turn JSON Lines or Parquet shards into a store of token rows
+    Tokenize(tokenize::Tokenize),
+    /// Pretrain a model, on all tokens or through a token mask
+    Train(train::Train),
+    /// Fit a scorer that favours rows which help on a target
+    #[command(subcommand)]
+    Fit(Fit),
+    /// Score every row with a scorer, a model's loss, or excess loss
+    Score(score::Score),
+    /// Keep the rows with the best scores
+    Select(select::Select),
+    /// Write rows for another trainer
+    Export(export::Export),
+    /// Measure a model's loss
+    Eval(eval::Eval),
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Fit {
+    /// Bilevel influence scoring with a small proxy model
+    Bliss(fit::FitBliss),
+}
+
+impl StageCommand {
+    pub fn stage(&self) -> &dyn Stage {
+        match self {
+            Self::Tokenize(stage) => stage,
+            Self::Train(stage) => stage,
+            Self::Fit(Fit::Bliss(stage)) => stage,
+            Self::Score(stage) => stage,
+            Self::Select(stage) => stage,
+            Self::Export(stage) => stage,
+            Self::Eval(stage) => stage,
+        }
+    }
+}
+
+/// Replaces a default by what the user gave, if anything.
+fn set<T>(setting: &mut T, given: Option<T>) {
+    if let Some(given) = given {
+        *setting = given;
+    }
+}

@@ -1,0 +1,137 @@
+//! `tokensift train`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use candle_core::DType;
+use clap::Args;
+use serde_json::json;
+use tokensift_bilevel::Decay;
+use tokensift_datasets::artifact::{Kind, Plan, Summary, hash_files};
+use tokensift_lm::{Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
+
+use super::inputs::{Data, ModelInput};
+use super::learn::{Pacing, final_mean};
+use super::mask::MaskOptions;
+use super::{Stage, set};
+use crate::cli::Misuse;
+use crate::context::{Context, Outcome};
+use crate::values::{at_least, not_negative, one_of, positive};
+
+#[derive(Debug, Args)]
+pub(crate) struct Train {
+    #[command(flatten)]
+    data: Data,
+    /// A preset (nano, micro, pythia-14m to pythia-2.8b, llama-134m, llama-0.5b, tinyllama-1.1b), a
+    /// config.json, or a model folder to go on from
+    #[arg(long)]
+    model: PathBuf,
+    /// Optimizer steps
+    #[arg(long, value_name = "N", value_parser = at_least(1))]
+    steps: u64,
+    /// The model folder to write
+    #[arg(long, value_name = "MODEL")]
+    out: PathBuf,
+    /// Rows per step [default: 16]
+    #[arg(long, value_name = "N", value_parser = at_least(1))]
+    batch_size: Option<u64>,
+    /// The peak learning rate [default: 3e-3 at width 64, less for wider models]
+    #[arg(long, value_name = "X", value_parser = positive)]
+    lr: Option<f64>,
+    /// Steps until the peak [default: a twentieth, at most 2000]
+    #[arg(long, value_name = "N")]
+    warmup_steps: Option<u64>,
+    /// What follows the warm-up [default: wsd]
+    #[arg(long, value_parser = one_of([("wsd", Decay::Wsd), ("cosine", Decay::Cosine)]))]
+    schedule: Option<Decay>,
+    /// AdamW's decay of matrices [default: 0.1]
+    #[arg(long, value_name = "X", value_parser = not_negative)]
+    weight_decay: Option<f64>,
+    /// The longest gradient, or 0 for no limit [default: 1]
+    #[arg(long, value_name = "X", value_parser = not_negative)]
+    clip: Option<f64>,
+    /// Ignore the optimizer state beside the starting model
+    #[arg(long)]
+    fresh_optimizer: bool,
+    /// The type of the saved weights
+    #[arg(long, default_value = "f32", value_parser = one_of([("f32", DType::F32), ("f16", DType::F16), ("bf16", DType::BF16)]))]
+    save_dtype: DType,
+    /// Split the saved weights into files of at most this many megabytes
+    #[arg(long, value_name = "MB", default_value = "5000", value_parser = at_least(1))]
+    max_shard_size: u64,
+    #[command(flatten)]
+    pacing: Pacing,
+    #[command(flatten)]
+    mask: MaskOptions,
+}
+
+impl Train {
+    fn settings(&self, start: &ModelInput, context: &Context) -> TrainSettings {
+        let mut settings = TrainSettings::new(&start.config, self.steps);
+        set(&mut settings.batch_size, self.batch_size.map(|size| size as usize));
+        set(&mut settings.lr, self.lr);
+        set(&mut settings.warmup_steps, self.warmup_steps);
+        set(&mut settings.schedule, self.schedule);
+        set(&mut settings.weight_decay, self.weight_decay);
+        set(&mut settings.clip, self.clip);
+        set(
+            &mut settings.earlier_steps,
+            start.artifact.as_ref().and_then(|model| model.count("total_steps")),
+        );
+        settings.seed = context.seed();
+        settings
+    }
+}
+
+impl Stage for Train {
+    fn check(&self) -> Result<(), Misuse> {
+        self.mask.check()
+    }
+
+    fn run(&self, context: &Context) -> Result<Outcome> {
+        let mut plan = Plan::new(Kind::Model);
+        let rows = self.data.open(&mut plan)?;
+        let start = ModelInput::any("model", &self.model, rows.store(), &mut plan)?;
+        let settings = self.settings(&start, context);
+        plan.settings(&settings)
+            .setting("save_dtype", self.save_dtype.as_str())
+            .setting("max_shard_size", self.max_shard_size);
+        self.pacing.plan(&mut plan);
+        let carried =
+            start.artifact.as_ref().filter(|_| !self.fresh_optimizer).map(|model| model.path());
+        if let Some(folder) = carried {
+            plan.input(
+                "optimizer state",
+                folder,
+                hash_files(&[folder.join(Trainer::OPTIMIZER_FILE)])?,
+            );
+        }
+        let mask = self.mask.plan(&settings, rows.store(), &mut plan)?;
+
+        context.produce(&self.out, plan, |output| {
+            let model = self.pacing.limit(start.load(context)?, rows.store());
+            let mut trainer = Trainer::new(model, &rows, settings.clone(), mask.build(context)?);
+            if let Some(folder) = carried {
+                trainer.restore_optimizer(folder)?;
+            }
+            self.pacing.learn("train", &mut trainer, self.steps, output)?;
+
+            let (folder, mut options) = (output.folder(), SaveOptions::default());
+            options.dtype = self.save_dtype;
+            options.shard_bytes = self.max_shard_size as usize * 1_000_000;
+            trainer.model().save(&folder, options)?;
+            trainer.save_optimizer(&folder)?;
+            trainer.metrics().write(&folder)?;
+            save_tokenizer(rows.store(), &folder)?;
+            let total = |column| trainer.metrics().column(column).sum::<f64>() as u64;
+            Ok(Summary::new(json!({
+                "parameters": start.config.parameter_count(),
+                "steps": self.steps,
+                "total_steps": settings.earlier_steps + self.steps,
+                "tokens": total("tokens"),
+                "kept_tokens": total("kept_tokens"),
+                "loss": final_mean(trainer.metrics(), "loss"),
+            })))
+        })
+    }
+}

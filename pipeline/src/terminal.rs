@@ -1,0 +1,85 @@
+//! Everything that is printed passes through here, so that corpus text cannot steer a terminal.
+
+use std::fmt::Write as _;
+use std::io::{ErrorKind, Write};
+
+use anyhow::Result;
+use serde_json::{Map, Value};
+use unicode_width::UnicodeWidthStr;
+
+/// A command's result, for people and for programs.
+pub(crate) struct Report {
+    pub text: String,
+    pub json: Value,
+}
+
+impl Report {
+    pub fn print(&self, as_json: bool) -> Result<()> {
+        let text = if as_json { self.json.to_string() } else { self.text.clone() };
+        match writeln!(std::io::stdout().lock(), "{}", harmless(&text)) {
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Writes a line to standard error.
+pub(crate) fn log(message: impl AsRef<str>) {
+    let _ = writeln!(std::io::stderr().lock(), "{}", harmless(message.as_ref()));
+}
+
+/// Spells out control characters, and those that reorder text, as JSON would. Line feeds stay.
+fn harmless(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        let reorders = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if reorders || (character.is_control() && character != '\n') {
+            let _ = write!(safe, "\\u{:04x}", u32::from(character));
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
+}
+
+/// `text` on one line, cut to `most` characters.
+pub(crate) fn one_line(text: &str, most: usize) -> String {
+    let line = harmless(&text.replace('\n', "\\n").replace('\t', "\\t"));
+    match line.char_indices().nth(most) {
+        Some((end, _)) => format!("{}…", &line[..end]),
+        None => line,
+    }
+}
+
+/// A number to about four decimals, or any other value as it is.
+pub(crate) fn figure(value: &Value) -> String {
+    match (value, value.as_f64().filter(|_| value.is_f64())) {
+        (_, Some(number)) if number != 0.0 && number.abs() < 0.01 => format!("{number:.2e}"),
+        (_, Some(number)) => format!("{number:.4}"),
+        (Value::String(text), _) => text.clone(),
+        _ => value.to_string(),
+    }
+}
+
+/// The plain values of an object, as `name value, name value`.
+pub(crate) fn figures(values: &Map<String, Value>) -> String {
+    let plain = values.iter().filter(|(_, value)| !value.is_object());
+    plain.map(|(name, value)| format!("{name} {}", figure(value))).collect::<Vec<_>>().join(", ")
+}
+
+/// Aligns `rows` under `header`.
+pub(crate) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let header = header.iter().map(|name| name.to_string()).collect();
+    let clean = |row: Vec<String>| row.iter().map(|cell| one_line(cell, 100)).collect::<Vec<_>>();
+    let mut lines: Vec<_> = std::iter::once(header).chain(rows).map(clean).collect();
+    let width = |column: usize| lines.iter().map(|line| line[column].width()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..lines[0].len()).map(width).collect();
+    lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());
+    let pad = |(cell, width): (&String, &usize)| {
+        format!("{cell}{}", " ".repeat(width + 2 - cell.width()))
+    };
+    let join = |line: &Vec<String>| {
+        line.iter().zip(&widths).map(pad).collect::<String>().trim_end().to_owned()
+    };
+    lines.iter().map(join).collect::<Vec<_>>().join("\n")
+}

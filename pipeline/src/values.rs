@@ -1,0 +1,100 @@
+//! Parsers for the values of options.
+
+use std::str::FromStr;
+
+use anyhow::{Result, anyhow, bail};
+use candle_core::Device;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use serde::Serialize;
+
+fn number(text: &str, fits: impl Fn(f64) -> bool, wanted: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|&number: &f64| number.is_finite() && fits(number))
+        .ok_or(format!("must be {wanted}"))
+}
+
+pub(crate) fn fraction(text: &str) -> Result<f64, String> {
+    number(
+        text,
+        |number| number > 0.0 && number <= 1.0,
+        "a fraction above 0 and at most 1, such as 0.2",
+    )
+}
+
+pub(crate) fn positive(text: &str) -> Result<f64, String> {
+    number(text, |number| number > 0.0, "a number above 0")
+}
+
+pub(crate) fn not_negative(text: &str) -> Result<f64, String> {
+    number(text, |number| number >= 0.0, "a number, 0 or more")
+}
+
+/// A whole number from `least` on, small enough that products of two do not overflow.
+pub(crate) fn at_least(least: u64) -> impl TypedValueParser<Value = u64> {
+    clap::value_parser!(u64).range(least..=u32::MAX.into())
+}
+
+/// One of some named values of a library's type.
+pub(crate) fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
+    choices: [(&'static str, T); N],
+) -> impl TypedValueParser<Value = T> {
+    let find = move |name: String| {
+        choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or("unknown name")
+    };
+    PossibleValuesParser::new(choices.map(|choice| choice.0)).try_map(find)
+}
+
+/// `I/N`: one of N interleaved parts of the rows.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Part {
+    pub index: u32,
+    pub of: u32,
+}
+
+impl FromStr for Part {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = |(index, of): (&str, &str)| {
+            Some(Self { index: index.parse().ok()?, of: of.parse().ok()? })
+        };
+        let part = text.split_once('/').and_then(parse).filter(|part| part.index < part.of);
+        part.ok_or("must be I/N with I from 0 to N - 1, such as 0/5")
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum DeviceName {
+    Cpu,
+    Cuda(usize),
+}
+
+impl FromStr for DeviceName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "cpu" => Ok(Self::Cpu),
+            "cuda" => Ok(Self::Cuda(0)),
+            _ => text
+                .strip_prefix("cuda:")
+                .and_then(|index| index.parse().ok())
+                .map(Self::Cuda)
+                .ok_or("must be cpu, cuda or cuda:N"),
+        }
+    }
+}
+
+impl DeviceName {
+    pub fn open(self) -> Result<Device> {
+        let Self::Cuda(index) = self else { return Ok(Device::Cpu) };
+        if !candle_core::utils::cuda_is_available() {
+            bail!(
+                "--device cuda: this tokensift was built without CUDA\nhelp: build it with --features cuda, or pass --device cpu"
+            );
+        }
+        Device::new_cuda(index)
+            .map_err(|cause| anyhow!("--device cuda:{index} cannot be opened: {cause}"))
+    }
+}
