@@ -57,10 +57,45 @@ macro_rules! dispatch {
         }
     }};
     (@on $simd:ident, $function:ident($($argument:expr),*)) => {
-        pulp::Simd::vectorize($simd, #[inline(always)] || $function($simd, $($argument),*))
+        $crate::cpu::simd::on($simd, #[inline(always)] || $function($simd, $($argument),*))
     };
 }
 pub(crate) use dispatch;
+
+/// The bound makes `body` an `FnOnce` from birth. A closure of another kind would be called
+/// through a shim that is not inlined, and lose the wide instructions.
+#[inline(always)]
+pub(crate) fn on<R>(simd: impl Simd, body: impl FnOnce() -> R) -> R {
+    simd.vectorize(body)
+}
+
+/// `update!(simd, out, [a, b], |old, [a, b]| new)` sets each entry of `out` from its old value and
+/// the entries of the inputs at the same place.
+macro_rules! update {
+    ($simd:expr, $out:expr, $inputs:expr, $function:expr $(,)?) => {
+        $crate::cpu::simd::update_lanes(
+            $simd,
+            $out,
+            $inputs,
+            #[inline(always)]
+            $function,
+        )
+    };
+}
+pub(crate) use update;
+
+/// `sum!(simd, [a, b], |[a, b]| term)` adds up one term per place.
+macro_rules! sum {
+    ($simd:expr, $inputs:expr, $function:expr $(,)?) => {
+        $crate::cpu::simd::sum_lanes(
+            $simd,
+            $inputs,
+            #[inline(always)]
+            $function,
+        )
+    };
+}
+pub(crate) use sum;
 
 /// One register of f32 lanes.
 #[derive(Clone, Copy)]
@@ -182,9 +217,8 @@ impl<'a, S: Simd, const N: usize> Split<'a, S, N> {
     }
 }
 
-/// Sets `out[i] = function(out[i], [inputs[0][i], ...])`.
 #[inline(always)]
-pub(crate) fn update<S: Simd, const N: usize>(
+pub(crate) fn update_lanes<S: Simd, const N: usize>(
     simd: S,
     out: &mut [f32],
     inputs: [&[f32]; N],
@@ -201,9 +235,8 @@ pub(crate) fn update<S: Simd, const N: usize>(
     }
 }
 
-/// The sum over i of `function([inputs[0][i], ...])`.
 #[inline(always)]
-pub(crate) fn sum<S: Simd, const N: usize>(
+pub(crate) fn sum_lanes<S: Simd, const N: usize>(
     simd: S,
     inputs: [&[f32]; N],
     function: impl Fn([Lanes<S>; N]) -> Lanes<S>,
@@ -240,20 +273,6 @@ pub(crate) fn max<S: Simd>(simd: S, values: &[f32]) -> f32 {
 #[inline(always)]
 pub(crate) fn exponentiate<S: Simd>(simd: S, values: &mut [f32]) -> (f32, f32) {
     let top = max(simd, values);
-    update(
-        simd,
-        values,
-        [],
-        #[inline(always)]
-        |x, []| (x - top).exp(),
-    );
-    (
-        top,
-        sum(
-            simd,
-            [values],
-            #[inline(always)]
-            |[x]| x,
-        ),
-    )
+    update!(simd, values, [], |x, []| (x - top).exp(),);
+    (top, sum!(simd, [values], |[x]| x,))
 }

@@ -4,11 +4,15 @@
 //! many small tiles by the same right-hand side, so here that side is packed once, as [`Panels`],
 //! and the left side is read where it lies. Every entry of a product is summed in one fixed order.
 
-use std::mem::MaybeUninit;
+mod panels;
+mod tile;
+
 use std::ops::Range;
 
 use rayon::prelude::*;
 
+pub(crate) use self::panels::Panels;
+use self::tile::Tile;
 use super::matrix::Matrix;
 use super::parallel::build_blocks;
 use super::simd::{Simd, dispatch};
@@ -18,90 +22,9 @@ const TILE_ROWS: usize = 6;
 /// Terms summed per pass: a panel of this depth stays in the second-level cache.
 const DEPTH: usize = 256;
 /// The most rows in one task: their part of the left side stays in the cache too.
-pub(crate) const TASK_ROWS: usize = 96;
+const TASK_ROWS: usize = 96;
 /// Entries in a cache line.
 const LINE: usize = 16;
-
-/// Columns in a full panel: as many vectors as leave the tile's sums in registers.
-#[inline(always)]
-fn full_width<S: Simd>(_: S) -> usize {
-    S::F32_LANES * if S::REGISTER_COUNT >= 32 { 4 } else { 2 }
-}
-
-/// The right side of a product, cut into narrow panels that each lie contiguous in memory.
-#[derive(Default)]
-pub(crate) struct Panels {
-    /// From `start` on, `[panel][depth][width]`. Columns past the last hold zeros.
-    data: Vec<f32>,
-    /// Skips to the start of a cache line.
-    start: usize,
-    depth: usize,
-    cols: usize,
-    width: usize,
-}
-
-impl Panels {
-    /// Packs `right` with all threads.
-    pub fn new(right: Matrix) -> Self {
-        let mut panels = Self::default();
-        let (size, width) = panels.reshape(right);
-        let spare = panels.clear(size);
-        spare.par_chunks_mut(right.rows() * width).enumerate().for_each(|(index, panel)| {
-            pack_panel(right, index * width, width, panel);
-        });
-        // SAFETY: `clear` wrote the entries before `start`, and `pack_panel` the `size` after it.
-        unsafe { panels.data.set_len(panels.start + size) };
-        panels
-    }
-
-    /// Packs `right` on this thread, into the memory that is already held.
-    pub fn repack(&mut self, right: Matrix) {
-        let (size, width) = self.reshape(right);
-        for (index, panel) in self.clear(size).chunks_mut(right.rows() * width).enumerate() {
-            pack_panel(right, index * width, width, panel);
-        }
-        // SAFETY: as in `new`.
-        unsafe { self.data.set_len(self.start + size) };
-    }
-
-    fn reshape(&mut self, right: Matrix) -> (usize, usize) {
-        (self.depth, self.cols) = (right.rows(), right.cols());
-        self.width = dispatch!(full_width()).min(self.cols.next_multiple_of(LINE));
-        (self.depth * self.cols.next_multiple_of(self.width), self.width)
-    }
-
-    fn clear(&mut self, size: usize) -> &mut [MaybeUninit<f32>] {
-        self.data.clear();
-        self.data.reserve(size + LINE);
-        self.start = self.data.as_ptr().align_offset(LINE * size_of::<f32>()).min(LINE);
-        self.data.resize(self.start, 0.0);
-        &mut self.data.spare_capacity_mut()[..size]
-    }
-}
-
-/// Writes every entry of `panel`: `width` columns of `right` from `first` on, then zeros.
-fn pack_panel(right: Matrix, first: usize, width: usize, panel: &mut [MaybeUninit<f32>]) {
-    let part = right.slice_cols(first..right.cols().min(first + width));
-    if part.strides().1 == 1 {
-        for (row, out) in panel.chunks_mut(width).enumerate() {
-            let (filled, padding) = out.split_at_mut(part.cols());
-            filled.write_copy_of_slice(part.row(row));
-            padding.fill(MaybeUninit::new(0.0));
-        }
-        return;
-    }
-    // Transposing a few cache lines at a time keeps both sides in the first-level cache.
-    let columns = part.transposed();
-    for (index, block) in panel.chunks_mut(4 * LINE * width).enumerate() {
-        block.fill(MaybeUninit::new(0.0));
-        for col in 0..columns.rows() {
-            let entries = &columns.row(col)[index * 4 * LINE..];
-            for (out, &entry) in block.chunks_exact_mut(width).zip(entries) {
-                out[col].write(entry);
-            }
-        }
-    }
-}
 
 /// Where a product goes: rows `stride` apart, either replaced or added to.
 pub(crate) struct Output<'a> {
@@ -191,80 +114,6 @@ fn multiply_tiles<S: Simd>(
                 }
             }
         }
-    }
-}
-
-/// `rows` × `width` entries of a product, each a sum of `depth` terms.
-struct Tile {
-    left: *const f32,
-    row_stride: usize,
-    col_stride: usize,
-    panel: *const f32,
-    panel_width: usize,
-    ahead: *const f32,
-    out: *mut f32,
-    out_stride: usize,
-    rows: usize,
-    width: usize,
-    depth: usize,
-    add: bool,
-}
-
-impl Tile {
-    /// # Safety
-    /// `left` must hold `rows` × `depth` entries, `panel` `depth` rows of `VECTORS` vectors, and
-    /// `out` `rows` × `width` entries, each at its strides. `VECTORS` just covers `width`.
-    #[inline(always)]
-    unsafe fn run<S: Simd, const VECTORS: usize>(&self, simd: S) {
-        let zero = simd.splat_f32s(0.0);
-        let mut sums = [[zero; VECTORS]; TILE_ROWS];
-        // A short tile repeats its last row, which spares a second version of the loop.
-        let mut left = [self.left; TILE_ROWS];
-        for (row, left) in left.iter_mut().enumerate() {
-            *left = left.wrapping_add(row.min(self.rows - 1) * self.row_stride);
-        }
-        // SAFETY: every access stays within the extents that the caller vouches for.
-        unsafe {
-            for term in 0..self.depth {
-                prefetch(self.ahead.wrapping_add(term * LINE));
-                let right = self.panel.add(term * self.panel_width);
-                let right = right.cast::<[S::f32s; VECTORS]>().read_unaligned();
-                for (sums, left) in sums.iter_mut().zip(left) {
-                    let factor = simd.splat_f32s(*left.add(term * self.col_stride));
-                    for (sum, right) in sums.iter_mut().zip(right) {
-                        *sum = simd.mul_add_e_f32s(factor, right, *sum);
-                    }
-                }
-            }
-            let last = self.width - (VECTORS - 1) * S::F32_LANES;
-            for (row, sums) in sums.into_iter().enumerate() {
-                if row >= self.rows {
-                    break;
-                }
-                for (index, sum) in sums.into_iter().enumerate() {
-                    let out = self.out.add(row * self.out_stride + index * S::F32_LANES);
-                    if index + 1 < VECTORS || last == S::F32_LANES {
-                        let out = out.cast::<S::f32s>();
-                        let earlier = if self.add { out.read_unaligned() } else { zero };
-                        out.write_unaligned(simd.add_f32s(earlier, sum));
-                    } else {
-                        let out = std::slice::from_raw_parts_mut(out, last);
-                        let earlier = if self.add { simd.partial_load_f32s(out) } else { zero };
-                        simd.partial_store_f32s(out, simd.add_f32s(earlier, sum));
-                    }
-                }
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn prefetch(_address: *const f32) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch reads nothing and never faults, whatever the address.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(_address.cast());
     }
 }
 

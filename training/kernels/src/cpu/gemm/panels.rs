@@ -1,0 +1,90 @@
+//! Packs the right side of a product.
+
+use std::mem::MaybeUninit;
+
+use rayon::prelude::*;
+
+use super::LINE;
+use crate::cpu::matrix::Matrix;
+use crate::cpu::simd::{Simd, dispatch};
+
+/// Columns in a full panel: as many vectors as leave the tile's sums in registers.
+#[inline(always)]
+fn full_width<S: Simd>(_: S) -> usize {
+    S::F32_LANES * if S::REGISTER_COUNT >= 32 { 4 } else { 2 }
+}
+
+/// The right side of a product, cut into narrow panels that each lie contiguous in memory.
+#[derive(Default)]
+pub(crate) struct Panels {
+    /// From `start` on, `[panel][depth][width]`. Columns past the last hold zeros.
+    pub(super) data: Vec<f32>,
+    /// Skips to the start of a cache line.
+    pub(super) start: usize,
+    pub(super) depth: usize,
+    pub(super) cols: usize,
+    pub(super) width: usize,
+}
+
+impl Panels {
+    /// Packs `right` with all threads.
+    pub fn new(right: Matrix) -> Self {
+        let mut panels = Self::default();
+        let (size, width) = panels.reshape(right);
+        let spare = panels.clear(size);
+        spare.par_chunks_mut(right.rows() * width).enumerate().for_each(|(index, panel)| {
+            pack_panel(right, index * width, width, panel);
+        });
+        // SAFETY: `clear` wrote the entries before `start`, and `pack_panel` the `size` after it.
+        unsafe { panels.data.set_len(panels.start + size) };
+        panels
+    }
+
+    /// Packs `right` on this thread, into the memory that is already held.
+    pub fn repack(&mut self, right: Matrix) {
+        let (size, width) = self.reshape(right);
+        for (index, panel) in self.clear(size).chunks_mut(right.rows() * width).enumerate() {
+            pack_panel(right, index * width, width, panel);
+        }
+        // SAFETY: as in `new`.
+        unsafe { self.data.set_len(self.start + size) };
+    }
+
+    fn reshape(&mut self, right: Matrix) -> (usize, usize) {
+        (self.depth, self.cols) = (right.rows(), right.cols());
+        self.width = dispatch!(full_width()).min(self.cols.next_multiple_of(LINE));
+        (self.depth * self.cols.next_multiple_of(self.width), self.width)
+    }
+
+    fn clear(&mut self, size: usize) -> &mut [MaybeUninit<f32>] {
+        self.data.clear();
+        self.data.reserve(size + LINE);
+        self.start = self.data.as_ptr().align_offset(LINE * size_of::<f32>()).min(LINE);
+        self.data.resize(self.start, 0.0);
+        &mut self.data.spare_capacity_mut()[..size]
+    }
+}
+
+/// Writes every entry of `panel`: `width` columns of `right` from `first` on, then zeros.
+fn pack_panel(right: Matrix, first: usize, width: usize, panel: &mut [MaybeUninit<f32>]) {
+    let part = right.slice_cols(first..right.cols().min(first + width));
+    if part.strides().1 == 1 {
+        for (row, out) in panel.chunks_mut(width).enumerate() {
+            let (filled, padding) = out.split_at_mut(part.cols());
+            filled.write_copy_of_slice(part.row(row));
+            padding.fill(MaybeUninit::new(0.0));
+        }
+        return;
+    }
+    // Transposing a few cache lines at a time keeps both sides in the first-level cache.
+    let columns = part.transposed();
+    for (index, block) in panel.chunks_mut(4 * LINE * width).enumerate() {
+        block.fill(MaybeUninit::new(0.0));
+        for col in 0..columns.rows() {
+            let entries = &columns.row(col)[index * 4 * LINE..];
+            for (out, &entry) in block.chunks_exact_mut(width).zip(entries) {
+                out[col].write(entry);
+            }
+        }
+    }
+}
