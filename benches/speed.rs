@@ -19,14 +19,17 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const WARM_UP: u64 = 2;
 
 fn main() -> Result<()> {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let [work, preset, store, batch_size, repeats] = &arguments[..] else {
         eprintln!("usage: speed train|loss|bliss MODEL STORE BATCH_SIZE REPEATS");
         return Ok(());
     };
-    let (rows, batch_size, steps) = (Rows::open(Path::new(store))?, batch_size.parse()?, WARM_UP + repeats.parse::<u64>()?);
+    let (rows, batch_size, steps) =
+        (Rows::open(Path::new(store))?, batch_size.parse()?, WARM_UP + repeats.parse::<u64>()?);
     let store = rows.store();
-    let config = Config::preset(preset, store.vocabulary_size(), store.end_of_text().1, store.seq_len());
+    let config =
+        Config::preset(preset, store.vocabulary_size(), store.end_of_text().1, store.seq_len());
     let model = Model::new(config.context("no such preset")?, 0, &Device::Cpu)?;
     let parameters = model.config().parameter_count();
 
@@ -43,7 +46,9 @@ fn main() -> Result<()> {
             other => bail!("there is no work named {other}"),
         };
         let mut sampler = Sampler::new(&rows, 0, "benchmark");
-        time(steps, |step| Ok(scorer.score(&Batch::new(&sampler.batch(step, batch_size)?)).map(drop)?))
+        time(steps, |step| {
+            Ok(scorer.score(&Batch::new(&sampler.batch(step, batch_size)?)).map(drop)?)
+        })
     })?;
     let simd = tokensift_kernels::instruction_set();
     println!("{}", serde_json::json!({"seconds": seconds, "parameters": parameters, "simd": simd}));

@@ -9,6 +9,7 @@
 //! shuffles those rows. [`artifact`] makes sure that a folder is either whole or plainly unfinished.
 
 pub mod artifact;
+mod decoding;
 mod error;
 mod export;
 mod metrics;

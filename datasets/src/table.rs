@@ -19,6 +19,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
+use crate::decoding::guarded;
 use crate::error::InFile;
 
 /// A page is the least that a read decodes.
@@ -133,9 +134,11 @@ pub(crate) fn read_part(
         .collect::<Result<Vec<_>, _>>()
         .in_file(path)?;
     let projection = ProjectionMask::roots(builder.parquet_schema(), roots);
-    let batches = builder.with_projection(projection).build().in_file(path)?;
+    let mut batches = builder.with_projection(projection).build().in_file(path)?;
     let path = path.to_owned();
-    Ok(batches.map(move |batch| batch.in_file(&path)))
+    Ok(std::iter::from_fn(move || {
+        guarded(|| batches.next().transpose()).in_file(&path).transpose()
+    }))
 }
 
 /// The column `name` of a batch from the file `path`, which must be an array of type `T`.

@@ -14,6 +14,7 @@ use parquet::arrow::arrow_reader::{
 };
 
 use super::{CHUNK_BYTES, Chunk, Document, Reader, missing_field};
+use crate::decoding::guarded;
 use crate::error::InFile;
 use crate::{Error, Place, Result};
 
@@ -31,7 +32,7 @@ impl ParquetReader {
         let bytes = file.metadata().in_file(path)?.len();
         // The writer's own Arrow types (dictionaries, views) would only multiply the cases here.
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        let metadata = ArrowReaderMetadata::load(&file, options)
+        let metadata = guarded(|| ArrowReaderMetadata::load(&file, options))
             .map_err(|cause| Error::new(path, format!("is cut off or damaged: {cause}")))?;
         let mut fields = metadata.schema().fields().to_vec();
         let Some(text_column) = fields.iter().position(|field| field.name() == text_field) else {
@@ -70,11 +71,14 @@ impl ParquetReader {
 impl Reader for ParquetReader {
     fn next_chunk(&mut self) -> Result<Option<Chunk>> {
         let first = self.records_read + 1;
-        let unreadable = |cause| {
+        let unreadable = |cause: String| {
             Error::new(&self.path, format!("cannot be read from here on: {cause}"))
                 .at(Place::Record(first))
         };
-        let Some(batch) = self.batches.next().transpose().map_err(unreadable)? else {
+        let Some(batch) = guarded(|| self.batches.next().transpose()).map_err(unreadable)? else {
+            if self.records_read != self.records {
+                return Err(unreadable(format!("it should have {} records", self.records)));
+            }
             return Ok(None);
         };
         self.records_read += batch.num_rows() as u64;

@@ -49,6 +49,8 @@ impl Engine {
         let config = SessionConfig::new()
             .with_target_partitions(threads.max(2))
             .set_bool("datafusion.optimizer.prefer_hash_join", false);
+        // Parquet statistics leave out NaN, so with them a NaN among equal scores reads as the others.
+        let config = config.with_collect_statistics(false);
         let environment = RuntimeEnvBuilder::new()
             .with_memory_pool(std::sync::Arc::new(FairSpillPool::new(MEMORY_BYTES)));
         Ok(Self {

@@ -71,7 +71,13 @@ impl Bliss {
         let params = problem.proxy.params_mut();
         match problem.settings.proxy_optimizer {
             ProxyOptimizer::Adam => {
-                drop(self.proxy_optimizer.step(params, &gradient, rate, Some(1.0))?)
+                let norm = self.proxy_optimizer.step(params, &gradient, rate, Some(1.0))?;
+                Error::check_finite(
+                    norm,
+                    "the proxy's gradient",
+                    self.metrics.steps() + 1,
+                    "--proxy-lr",
+                )?;
             }
             ProxyOptimizer::Sgd => *params = params.combine(1.0, &gradient, -rate)?,
         }

@@ -1,1 +1,168 @@
+//! BLISS's derivatives against exact ones. `tests/fixtures/exact_bliss.py` made the fixture.
 
+use std::path::{Path, PathBuf};
+
+use candle_core::{DType, Device, Tensor};
+use rand::Rng;
+use serde_json::Value;
+use tokensift_bilevel::{Params, Probe};
+use tokensift_datasets::{Row, generator};
+use tokensift_lm::{Batch, Config, Model, Result};
+
+use super::{BlissSettings, Problem, ScoreModel};
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
+}
+
+fn expected<T: serde::de::DeserializeOwned>(key: &str) -> T {
+    let mut all: Value =
+        serde_json::from_slice(&std::fs::read(fixture("expected.json")).unwrap()).unwrap();
+    serde_json::from_value(all[key].take()).unwrap()
+}
+
+fn model(name: &str) -> Model {
+    Model::load(&fixture(name), &Device::Cpu).unwrap()
+}
+
+fn batch_of(rows: &[Vec<u32>]) -> Batch {
+    Batch::new(&rows.iter().map(|tokens| Row::new(0, tokens.clone())).collect::<Vec<_>>())
+}
+
+fn batch(name: &str) -> Batch {
+    batch_of(&expected::<Vec<Vec<u32>>>(name))
+}
+
+/// A trunk from a model folder, with the head from `expected.json`.
+fn with_head(name: &str) -> Params {
+    let head = Tensor::new(expected::<Vec<f32>>(name), &Device::Cpu).unwrap();
+    let (weight, bias) =
+        (head.narrow(0, 0, 16).unwrap().unsqueeze(0).unwrap(), head.narrow(0, 16, 1).unwrap());
+    model(name)
+        .trunk_params()
+        .chain([("score.weight".into(), weight), ("score.bias".into(), bias)])
+        .collect()
+}
+
+fn problem(pass_tokens: usize) -> Problem {
+    let [proxy, llm] = ["proxy", "llm"].map(|name| model(name).with_pass_tokens(pass_tokens));
+    let mut scorer = ScoreModel::new(&proxy).unwrap();
+    *scorer.params_mut() = with_head("trunk");
+    let settings = BlissSettings {
+        kl_weight: expected("kl_weight"),
+        weight_decay: expected("weight_decay"),
+        solver_lr: expected("solver_lr"),
+        solver_steps: expected("solver_steps"),
+        ..BlissSettings::new(proxy.config(), 1)
+    };
+    Problem { proxy, scorer, llm: Some(llm), settings }
+}
+
+fn relative_error(found: &Params, exact: &Params) -> f64 {
+    found.combine(1.0, exact, -1.0).unwrap().norm().unwrap() / exact.norm().unwrap()
+}
+
+#[test]
+fn the_lower_objective_and_its_gradient_are_exact() {
+    for problem in [problem(4096), problem(20)] {
+        let rows = batch("curvature");
+        let (loss, gradient) =
+            problem.lower_objective(&rows).unwrap().gradient(problem.proxy.params()).unwrap();
+        assert!((loss - expected::<f64>("lower_loss")).abs() < 1e-4);
+        assert!(relative_error(&gradient, model("lower-gradient").params()) < 1e-5);
+    }
+}
+
+#[test]
+fn the_hypergradient_agrees_with_double_backward_in_f64() {
+    for problem in [problem(4096), problem(20)] {
+        let (loss, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
+        assert!((loss - expected::<f64>("target_loss")).abs() < 1e-5);
+        let z_error = relative_error(&z, model("z").params());
+        let error = relative_error(
+            &problem.hypergradient(&batch("judged"), &z).unwrap(),
+            &with_head("hypergradient"),
+        );
+        println!("relative error of z {z_error:.1e}, of the hypergradient {error:.1e}");
+        assert!(z_error < 1e-3 && error < 2e-3);
+    }
+}
+
+#[test]
+fn that_agreement_needs_every_term() {
+    let omissions: [fn(&mut BlissSettings); 3] = [
+        |settings| settings.kl_weight = 0.0,
+        |settings| settings.weight_decay = 0.0,
+        |settings| settings.solver_steps = 1,
+    ];
+    for omit in omissions {
+        let mut problem = problem(4096);
+        omit(&mut problem.settings);
+        let (_, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
+        assert!(relative_error(&z, model("z").params()) > 5e-3);
+    }
+}
+
+/// Holds the f32 differences to per-row gradients, and to an f64 difference with a far shorter step.
+fn assert_differences_are_accurate(model: &Model) {
+    let rng = &mut generator(0, "rows", &[]);
+    let vocabulary = model.config().vocabulary_size() as u32;
+    let rows: Vec<Vec<u32>> =
+        (0..6).map(|_| (0..40).map(|_| rng.random_range(0..vocabulary / 8)).collect()).collect();
+    let gradient = |params: &Params, rows: &[Vec<u32>]| -> Result<Params> {
+        let batch = batch_of(rows);
+        Ok(model
+            .with_params(params.clone())
+            .gradient(&batch, &Batch::mean_weights(&batch.predicted()), None)?
+            .1)
+    };
+    let (z, rows) = (gradient(model.params(), &rows[4..]).unwrap(), &rows[..4]);
+    let probe = Probe::new(model.params(), &z).unwrap();
+
+    let row_losses = |params: &Params| {
+        model
+            .with_params(params.clone())
+            .token_losses(&batch_of(rows))
+            .map(|losses| batch_of(rows).row_means(&losses))
+    };
+    let exact = rows.chunks(1).map(|row| gradient(model.params(), row).unwrap().dot(&z).unwrap());
+    let pairs = probe.slopes(row_losses).unwrap().into_iter().zip(exact);
+    let (off, size) = pairs.fold((0.0, 0.0), |(off, size), (found, exact)| {
+        (off + (found - exact).powi(2), size + exact * exact)
+    });
+
+    let [at, along] = [model.params(), &z]
+        .map(|params| params.map(|_, tensor| tensor.to_dtype(DType::F64)).unwrap());
+    let step = 1e-5 / z.norm().unwrap();
+    let [ahead, behind] =
+        [step, -step].map(|step| gradient(&at.combine(1.0, &along, step).unwrap(), rows).unwrap());
+    let exact = ahead
+        .combine(0.5 / step, &behind, -0.5 / step)
+        .unwrap()
+        .map(|_, tensor| tensor.to_dtype(DType::F32))
+        .unwrap();
+    let errors = [
+        f64::sqrt(off / size),
+        relative_error(&probe.hessian_product(|params| gradient(params, rows)).unwrap(), &exact),
+    ];
+    println!(
+        "relative error of the slopes {:.1e}, of the Hessian product {:.1e}",
+        errors[0], errors[1]
+    );
+    assert!(errors.iter().all(|&error| error < 1e-2));
+}
+
+#[test]
+fn differences_stay_accurate_on_a_larger_model() {
+    assert_differences_are_accurate(
+        &Model::new(Config::preset("pythia-31m", 4096, 0, 40).unwrap(), 0, &Device::Cpu).unwrap(),
+    );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn real_data_differences_stay_accurate_on_a_pretrained_model() {
+    let folder =
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/models/llama-story-656k");
+    assert_differences_are_accurate(&Model::load(&folder, &Device::Cpu).unwrap());
+}

@@ -1,0 +1,93 @@
+//! Real text, real tokenizers and a real pretrained model.
+
+use crate::sandbox::{Sandbox, repository};
+
+fn data(name: &str) -> String {
+    format!("`{}`", repository().join("../shared/data").join(name).display())
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn the_pools_ids_equal_the_python_packages_for_all_three_tokenizers() {
+    let sandbox = Sandbox::empty();
+    for name in ["bpe-4096", "gpt-neox", "tinyllama"] {
+        let tokenizer = data(&format!("tokenizers/{name}.json"));
+        let store = sandbox.run(&format!(
+            "tokenize {} --tokenizer {tokenizer} --seq-len 1024 --out {name}",
+            data("pool/*")
+        ));
+        assert_eq!(store["documents"], 4280 + 4500 + 1485);
+    }
+    sandbox.python("check_ids.py", "bpe-4096 gpt-neox tinyllama");
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn files_as_other_tools_write_them_are_read() {
+    let sandbox = Sandbox::empty();
+    let names = [
+        "c4-train-00000-of-01637.parquet",
+        "dolma_documents_000.json.gz",
+        "redpajama_stackexchange.jsonl",
+        "plain_text_misnamed.jsonl.zst",
+    ];
+    let inputs = names.map(|name| data(&format!("forms/{name}"))).join(" ");
+    sandbox.run(&format!(
+        "tokenize {inputs} --tokenizer {} --seq-len 512 --out forms",
+        data("tokenizers/gpt-neox.json")
+    ));
+    sandbox.python("check_ids.py", "forms");
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn the_story_llama_gives_the_losses_of_transformers_before_and_after_training() {
+    let (sandbox, story) = (Sandbox::empty(), data("models/llama-story-656k"));
+    sandbox.run(&format!(
+        "tokenize {} --tokenizer {story} --seq-len 512 --out web",
+        data("target/web-test.jsonl")
+    ));
+    sandbox.run(&format!("score web --model {story} --per-token --out before"));
+    sandbox.run(&format!("train web --model {story} --steps 5 --batch-size 4 --out tuned"));
+    sandbox.run("score web --model tuned --per-token --out after");
+    sandbox.python("check_ids.py", "web");
+    sandbox.python("check_losses.py", &format!("web {story} before tuned after"));
+}
+
+/// The chance that a mathematics row outranks another row, from their ranks.
+fn auc(sandbox: &Sandbox, run: &str) -> f64 {
+    let ranked = format!(
+        "select source, row_number() over (order by score, row_id desc) r from {run}_scores join {run}_pool using (row_id)"
+    );
+    let math = "filter (where source = 'math.parquet')";
+    let sums = format!(
+        "select cast(sum(r) {math} as double) ranks, count(*) {math} n, count(*) total from ({ranked})"
+    );
+    sandbox.number(&format!("select (ranks - n * (n + 1) / 2) / (n * (total - n)) from ({sums})"))
+}
+
+/// This prints the first table of `docs/results.md`.
+#[test]
+#[ignore = "needs ../shared/data, and takes minutes"]
+fn bliss_and_blade_beat_random_on_the_reference_task() {
+    let (sandbox, recipe) =
+        (Sandbox::empty(), repository().join("pipeline/recipes/reference.toml"));
+    let mut means = [0.0; 7];
+    println!("seed, AUC, then math and web test loss for random, BLISS and BLADE");
+    for seed in 0..3 {
+        let folder = data("").replacen('`', "`data=", 1);
+        let run = sandbox.run(&format!(
+            "run `{}` --out seed{seed} --seed {seed} --set {folder}",
+            recipe.display()
+        ));
+        let stages =
+            ["random-math", "bliss-math", "blade-math", "random-web", "bliss-web", "blade-web"];
+        let losses = stages.map(|stage| run["stages"][stage]["loss"].as_f64().unwrap());
+        let figures = [&[auc(&sandbox, &format!("seed{seed}"))], &losses[..]].concat();
+        println!("{seed} {figures:.3?}");
+        means.iter_mut().zip(figures).for_each(|(mean, figure)| *mean += figure / 3.0);
+    }
+    println!("mean {means:.3?}");
+    let [auc, random, bliss, blade, ..] = means;
+    assert!(auc >= 0.95 && bliss <= random - 0.3 && blade <= random - 0.05);
+}

@@ -1,0 +1,185 @@
+//! A scratch folder to run commands in.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use serde_json::{Value, json};
+
+pub struct Sandbox(tempfile::TempDir);
+
+pub fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Splits at spaces, except between backticks.
+fn words(line: &str) -> Vec<&str> {
+    let pieces = line.split('`').enumerate();
+    pieces
+        .flat_map(
+            |(index, piece)| {
+                if index % 2 == 1 { vec![piece] } else { piece.split_whitespace().collect() }
+            },
+        )
+        .collect()
+}
+
+impl Sandbox {
+    /// The name holds what globs, URLs and SQL treat specially.
+    pub fn empty() -> Self {
+        Self(tempfile::Builder::new().prefix("it's [a] 100% ").tempdir().unwrap())
+    }
+
+    /// Has the stores `pool`, of `prose.jsonl` and `sums.jsonl`, and `target`, of other sums.
+    pub fn with_stores() -> Self {
+        let sandbox = Self::empty();
+        let sum =
+            |n: usize| format!("{} + {} = {}; ", n % 17, n % 23, n % 17 + n % 23).repeat(2 + n % 3);
+        let (animals, deeds) =
+            (["cat", "heron", "goat"], ["sleeps", "sings", "wanders off", "eats", "waits"]);
+        let prose = |n: usize| {
+            format!("The {} {} all day. ", animals[n % 3], deeds[n % 5]).repeat(1 + n % 4)
+        };
+        sandbox.write_documents("raw/prose.jsonl", (0..400).map(prose));
+        sandbox.write_documents("raw/sums.jsonl", (0..100).map(sum));
+        sandbox.write_documents("target.jsonl", (100..160).map(sum));
+        sandbox.run("tokenize raw --train-bpe 300 --seq-len 24 --out pool");
+        sandbox.run("tokenize target.jsonl --tokenizer pool --seq-len 24 --out target");
+        sandbox
+    }
+
+    /// Also has the model `warm`, and `losses`, its scores for the pool.
+    pub fn with_model() -> Self {
+        let sandbox = Self::with_stores();
+        sandbox.run("train pool --model nano --steps 20 --out warm");
+        sandbox.run("score pool --model warm --per-token --out losses");
+        sandbox
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn write_documents(&self, name: &str, texts: impl Iterator<Item = String>) {
+        self.write(
+            name,
+            texts
+                .zip(1..)
+                .map(|(text, n)| json!({"text": text, "n": n}).to_string() + "\n")
+                .collect::<String>(),
+        );
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tokensift"));
+        command.args(words(line)).current_dir(self.0.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn succeed(&self, line: &str) -> Output {
+        let output = self.command(line).output().unwrap();
+        assert!(output.status.success(), "{line}\n{}", String::from_utf8_lossy(&output.stderr));
+        output
+    }
+
+    #[track_caller]
+    pub fn text(&self, line: &str) -> String {
+        String::from_utf8(self.succeed(line).stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn run(&self, line: &str) -> Value {
+        serde_json::from_str(&self.text(&format!("{line} --json"))).unwrap()
+    }
+
+    /// The first column of a query over every artifact here.
+    #[track_caller]
+    pub fn column(&self, query: &str) -> Vec<Value> {
+        let result = self.run(&format!("sql `{query}` ."));
+        result["rows"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row[result["columns"][0].as_str().unwrap()].clone())
+            .collect()
+    }
+
+    #[track_caller]
+    pub fn number(&self, query: &str) -> f64 {
+        self.column(query)[0].as_f64().unwrap()
+    }
+
+    #[track_caller]
+    pub fn loss(&self, model: &str, data: &str) -> f64 {
+        self.run(&format!("eval {model} --data {data}"))["loss"].as_f64().unwrap()
+    }
+
+    /// Expects the exit `code`, a message with each of `causes`, and no folder `out`.
+    #[track_caller]
+    pub fn refuses(&self, line: &str, code: i32, causes: &[&str]) {
+        let output = self.command(line).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "{line}\n{message}");
+        assert!(
+            causes.iter().all(|cause| message.contains(cause)) && !message.contains("panicked"),
+            "{line}\n{message}"
+        );
+        assert!(
+            output.stdout.is_empty() && !self.path("out").exists(),
+            "{line} left something behind"
+        );
+    }
+
+    /// Every file below a folder.
+    pub fn files(&self, folder: &str) -> BTreeMap<String, Vec<u8>> {
+        let mut files = BTreeMap::new();
+        for entry in fs::read_dir(self.path(folder)).unwrap().map(Result::unwrap) {
+            let name = entry.file_name().into_string().unwrap();
+            if entry.path().is_dir() {
+                files.extend(
+                    self.files(&format!("{folder}/{name}"))
+                        .into_iter()
+                        .map(|(inner, bytes)| (format!("{name}/{inner}"), bytes)),
+                );
+            } else {
+                files.insert(name, fs::read(entry.path()).unwrap());
+            }
+        }
+        files
+    }
+
+    #[track_caller]
+    pub fn assert_same_bytes(&self, first: &str, second: &str) {
+        let (first, second) = (self.files(first), self.files(second));
+        assert!(
+            !first.is_empty() && first.keys().eq(second.keys()),
+            "{:?} against {:?}",
+            first.keys(),
+            second.keys()
+        );
+        let differing: Vec<_> = first.keys().filter(|&name| first[name] != second[name]).collect();
+        assert!(differing.is_empty(), "{differing:?} differ");
+    }
+
+    /// Runs a script of `tests/python` with the interpreter that `PYTHON` names.
+    #[track_caller]
+    pub fn python(&self, script: &str, line: &str) {
+        let mut command = Command::new(std::env::var_os("PYTHON").unwrap_or("python3".into()));
+        command.arg(repository().join("tests/python").join(script)).args(words(line));
+        let output =
+            command.current_dir(self.0.path()).env("HF_HUB_OFFLINE", "1").output().unwrap();
+        print!("{}", String::from_utf8_lossy(&output.stdout));
+        assert!(
+            output.status.success(),
+            "{script} {line}\n{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+    }
+}
