@@ -3,6 +3,7 @@
 mod bpe;
 mod end_of_text;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -68,12 +69,26 @@ impl Tokenizer {
             blake3::hash(&serde_json::to_vec(&vocabulary).in_file(path)?).to_string();
         let mut tokenizer =
             Self { path: path.into(), json, stable, fast: None, vocabulary_size, vocabulary_hash };
-        let expected = PROBES.map(|probe| tokenizer.encode(probe).ok());
+        let expected = tokenizer.probe();
         tokenizer.fast = fast;
-        if PROBES.map(|probe| tokenizer.encode(probe).ok()) != expected {
+        if tokenizer.probe() != expected {
             tokenizer.fast = None;
         }
         Ok(tokenizer)
+    }
+
+    /// Encodes [`PROBES`], and each added token among other text. The fast encoder is known to drop
+    /// the space that a Metaspace tokenizer puts after some added tokens.
+    fn probe(&self) -> Vec<Option<Vec<u32>>> {
+        let added: BTreeMap<_, _> =
+            self.stable.get_added_vocabulary().get_added_tokens_decoder().iter().collect();
+        let around = added.values().map(|token| format!("{0}a{0}b {0} c{0}{0}", token.content));
+        PROBES
+            .map(String::from)
+            .into_iter()
+            .chain(around)
+            .map(|text| self.encode(&text).ok())
+            .collect()
     }
 
     /// The file that it was read from.
@@ -98,7 +113,9 @@ impl Tokenizer {
 
     /// How the vocabulary spells `id`.
     pub fn token(&self, id: u32) -> Option<String> {
-        self.stable.id_to_token(id)
+        // `id_to_token` would give an added token as the normalizer rewrites it.
+        let added = self.stable.get_added_vocabulary().get_added_tokens_decoder().get(&id);
+        added.map(|token| token.content.clone()).or_else(|| self.stable.id_to_token(id))
     }
 
     /// The text of `ids`, with special tokens spelled out.
