@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::artifact::Artifact;
 use crate::error::InFile;
 use crate::{Error, Result};
 
@@ -25,7 +26,7 @@ pub struct Shard {
 pub struct ShardList {
     /// In the order of the inputs, and within a folder or glob by name.
     pub shards: Vec<Shard>,
-    /// Files in the given folders whose names are not those of shards.
+    /// What the given folders hold besides shards: artifacts, and files with other names.
     pub passed_over: Vec<PathBuf>,
 }
 
@@ -69,7 +70,10 @@ impl ShardList {
         entries.sort();
         for entry in entries {
             let name = entry.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-            if !name.starts_with(['.', '_']) && (entry.is_dir() || has_shard_ending(&name)) {
+            // A store in the folder, perhaps this very command's output, is no input.
+            let wanted =
+                if entry.is_dir() { !Artifact::exists(&entry) } else { has_shard_ending(&name) };
+            if wanted && !name.starts_with(['.', '_']) {
                 self.add(&entry)?;
             } else if !name.starts_with('.') {
                 self.passed_over.push(entry);

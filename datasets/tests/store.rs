@@ -248,7 +248,14 @@ fn parts_and_samples_read_the_right_rows_of_many_pages() {
 #[test]
 fn folders_and_globs_give_shards_in_order_named_below_their_common_folder() {
     let folder = tempfile::tempdir().unwrap();
-    for name in ["b/x.jsonl", "a/x.json.gz", "a/README.md", "a/.hidden.jsonl"] {
+    for name in [
+        "b/x.jsonl",
+        "a/x.json.gz",
+        "a/README.md",
+        "a/.hidden.jsonl",
+        "store/_manifest.json",
+        "store/part-0.parquet",
+    ] {
         let path = folder.path().join(name);
         fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, "")).unwrap();
     }

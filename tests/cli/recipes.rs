@@ -129,3 +129,13 @@ fn mistakes_in_a_recipe_are_found_before_any_stage_runs() {
         sandbox.refuses(&format!("run recipe.toml --out out --set {change}"), 1, &[cause]);
     }
 }
+
+#[test]
+fn the_recipe_in_the_manual_runs() {
+    let sandbox = Sandbox::with_stores();
+    let page = include_str!("../../docs/recipes.md");
+    sandbox
+        .write("recipe.toml", page.split("```toml").nth(1).unwrap().split("```").next().unwrap());
+    let line = "run recipe.toml --out run --set pool.inputs=raw --set steps=2 --set scorer.steps=2";
+    assert_eq!(sandbox.run(line)["stages"]["round-2/llm"]["total_steps"], 6);
+}

@@ -136,7 +136,7 @@ fn every_option_of_bliss_changes_the_scorer() {
         "--llm llm --kl-weight 1",
         "--weight-decay 0.1",
         "--lower-steps 2",
-        "--solver-steps 1",
+        "--solver-steps 3",
         "--proxy-optimizer sgd",
         "--sample 0.1",
         "--part 1/2",

@@ -198,8 +198,13 @@ impl Artifact {
                 }
                 Err(error) => error.to_string(),
             };
-            return Err(Error::new(path, cause)
-                .help("the artifact is damaged; make it again with --overwrite"));
+            let help = match self.manifest.kind {
+                Kind::Model => {
+                    "make the model again with --overwrite; or, if you changed it on purpose, delete its _manifest.json"
+                }
+                _ => "the artifact is damaged; make it again with --overwrite",
+            };
+            return Err(Error::new(path, cause).help(help));
         }
         Ok(())
     }

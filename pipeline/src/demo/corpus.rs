@@ -110,7 +110,7 @@ pub(super) fn write(folder: &Path, seed: u64) -> Result<Summary> {
     fs::create_dir(folder.join("pool")).in_file(folder)?;
     let rng = &mut generator(seed, "demo corpus", &[]);
     let mut files = Vec::new();
-    for (name, count) in [("pool/math", 900), ("target", 100), ("math-test", 100)] {
+    for (name, count) in [("pool/math", 400), ("target", 100), ("math-test", 100)] {
         files.push((name.to_owned(), (0..count).map(|_| mathematics(rng)).collect::<Vec<_>>()));
     }
     for (name, sentences) in GENRES {

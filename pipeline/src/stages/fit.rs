@@ -61,7 +61,7 @@ pub(crate) struct FitBliss {
     /// The step size of the linear solver GDLS, eta2 [default: 0.01]
     #[arg(long, value_name = "X", value_parser = positive)]
     solver_lr: Option<f64>,
-    /// The steps of that solver, K [default: 3]
+    /// The steps of that solver, K; each after the first takes a Hessian product [default: 1]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     solver_steps: Option<u64>,
     /// The score model's peak learning rate, eta3 [default: by the proxy's width and --steps]

@@ -48,7 +48,7 @@ impl Stage for Tokenize {
         let ShardList { shards, passed_over, .. } = ShardList::find(&self.inputs)?;
         if let Some(first) = passed_over.first() {
             log(format!(
-                "note: passed over {} entries not named like shards, such as {}",
+                "note: passed over {} entries that are not shards, such as {}",
                 passed_over.len(),
                 first.display()
             ));

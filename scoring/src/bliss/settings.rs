@@ -45,7 +45,7 @@ pub struct BlissSettings {
 
 impl BlissSettings {
     /// The default number of steps.
-    pub const STEPS: u64 = 100;
+    pub const STEPS: u64 = 300;
 
     /// The defaults for `steps` steps with a proxy like `config`.
     pub fn new(config: &Config, steps: u64) -> Self {
@@ -57,10 +57,10 @@ impl BlissSettings {
             batch_size: 16,
             lower_steps: 1,
             proxy_optimizer: ProxyOptimizer::Adam,
-            proxy_lr: pace / 30.0,
+            proxy_lr: pace / 3.0,
             solver_lr: 1e-2,
-            solver_steps: 3,
-            scorer_lr: pace / 3.0,
+            solver_steps: 1,
+            scorer_lr: pace,
             kl_weight: 1e-2,
             weight_decay: 1e-6,
             sample: 1.0,
