@@ -57,7 +57,7 @@ impl Stage for Select {
 impl Select {
     /// `row_id` and `score` of the rows that meet the condition.
     fn candidates(&self, engine: &Engine, scores: &Artifact, store: &Store) -> Result<DataFrame> {
-        let mut rows = engine.table(&scores.parts(""))?;
+        let mut rows = engine.table(&scores.parts(""))?.alias("scores")?;
         let unranked = rows.clone().filter(isnan(col("score")).or(col("score").is_null()))?;
         let unranked = unranked
             .sort_by(vec![col("row_id")])?
