@@ -60,6 +60,15 @@ for name, (model, normalizer, pre_tokenizer) in DESIGNS.items():
     }[type(model)]
     tokenizer.train_from_iterator([text.replace("<eos>", "") for text in texts[:500]], trainer)
     tokenizer.add_tokens(["[tag]"])
-    # A Unigram model would match the separator as an ordinary piece, which tokensift prevents.
-    text = tokenizer.to_str().replace("<eos>", "</s>") if name == "unigram" else tokenizer.to_str()
+    text = tokenizer.to_str()
+    if name == "unigram":
+        # It would match the separator as an ordinary piece, which tokensift prevents.
+        spec = json.loads(text.replace("<eos>", "</s>"))
+        # Two orders of the same pieces tie but for rounding, and the Python package may parse a
+        # 17-digit score one bit off. Multiples of 1/1024 are read and added exactly on both sides.
+        vocabulary = spec["model"]["vocab"]
+        spec["model"]["vocab"] = [
+            [piece, round(score * 1024) / 1024] for piece, score in vocabulary
+        ]
+        text = json.dumps(spec)
     (folder / "tokenizers" / f"{name}.json").write_text(text)
