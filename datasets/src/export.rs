@@ -8,6 +8,7 @@ use serde_json::json;
 
 use crate::artifact::Summary;
 use crate::error::InFile;
+use crate::store::TOKENIZER;
 use crate::table::{TableWriter, list_of, record_batch};
 use crate::{Result, Rows};
 
@@ -15,7 +16,7 @@ use crate::{Result, Rows};
 ///
 /// `progress` is told how many more rows have been written.
 pub fn export_parquet(rows: &Rows, folder: &Path, progress: &dyn Fn(u64)) -> Result<Summary> {
-    let (store, tokenizer) = (rows.store(), folder.join("_tokenizer.json"));
+    let (store, tokenizer) = (rows.store(), folder.join(TOKENIZER));
     std::fs::copy(store.tokenizer_path(), &tokenizer).in_file(&tokenizer)?;
     let mut table = TableWriter::new(folder, "part".into());
     let mut token_count = 0;

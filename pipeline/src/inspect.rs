@@ -7,9 +7,9 @@ use clap::Args;
 use datafusion::prelude::{DataFrame, col, lit};
 use serde_json::{Map, Value, json};
 use tokensift_datasets::artifact::{Artifact, Kind};
-use tokensift_datasets::{Error, Store, Tokenizer};
+use tokensift_datasets::{Error, Store, Tokenizer, Trace};
 
-use crate::query::Engine;
+use crate::query::{Engine, ranking};
 use crate::terminal::{Report, figure, figures, one_line, table};
 
 /// Inputs and sources that a summary lists.
@@ -160,16 +160,12 @@ impl RowViewer {
     }
 
     fn row(&self, id: u64) -> Result<Value> {
-        let mut row = json!(self.store.trace(id, &self.tokenizer)?);
-        if let Some((engine, scores)) = &self.scores {
-            let Some(Value::Object(found)) =
-                engine.records(scores.clone().filter(col("row_id").eq(lit(id)))?)?.pop()
-            else {
-                bail!(Error::new(&self.path, format!("has no row with row_id {id}")));
-            };
-            found.into_iter().for_each(|(name, value)| row[name] = value);
+        let row = self.store.trace(id, &self.tokenizer)?;
+        let Some((engine, scores)) = &self.scores else { return Ok(json!(row)) };
+        match engine.records(scores.clone().filter(col("row_id").eq(lit(id)))?)?.first() {
+            Some(record) => Ok(with_scores(&row, record)),
+            None => bail!(Error::new(&self.path, format!("has no row with row_id {id}"))),
         }
-        Ok(row)
     }
 
     /// The rows with the highest scores, or the lowest, the most extreme first.
@@ -177,10 +173,21 @@ impl RowViewer {
         let Some((engine, scores)) = &self.scores else {
             bail!(Error::new(&self.path, "is a store, which has no scores to rank by"));
         };
-        let order = vec![col("score").sort(lowest, false), col("row_id").sort(true, false)];
-        let ids = engine.records(
-            scores.clone().sort(order)?.limit(0, Some(count))?.select_columns(&["row_id"])?,
-        )?;
-        ids.iter().filter_map(|row| row["row_id"].as_u64()).map(|id| self.row(id)).collect()
+        let records =
+            engine.records(scores.clone().sort(ranking(lowest))?.limit(0, Some(count))?)?;
+        let trace = |record: &Value| {
+            let row = self.store.trace(record["row_id"].as_u64()?, &self.tokenizer);
+            Some(row.map(|row| with_scores(&row, record)))
+        };
+        Ok(records.iter().filter_map(trace).collect::<Result<_, _>>()?)
     }
+}
+
+/// A row with the columns of its record in a table of scores.
+fn with_scores(row: &Trace, record: &Value) -> Value {
+    let mut row = json!(row);
+    for (name, value) in record.as_object().into_iter().flatten() {
+        row[name] = value.clone();
+    }
+    row
 }

@@ -2,8 +2,8 @@
 
 use std::process::ExitCode;
 
-/// Training frees and allocates the same large buffers at every step. The system allocator hands
-/// them back to the kernel each time, and the page faults would cost more than the arithmetic.
+/// Training frees and allocates the same large buffers at every step. glibc hands such buffers
+/// back to the kernel at once, so each step would fault their pages in again.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -66,7 +66,7 @@ fn parse(line: &[u8], path: &Path, place: Place, text_field: &str) -> Result<Opt
         Error::new(path, format!("byte {} is not valid UTF-8", cause.valid_up_to() + 1))
             .help("save the file as UTF-8")
     })?;
-    // Files that were joined with `cat` have byte-order marks on later lines too.
+    // On every line, because files that were joined with `cat` have byte-order marks inside.
     let line = line.trim_start_matches('\u{feff}');
     match line.trim_start().chars().next() {
         None => return Ok(None),

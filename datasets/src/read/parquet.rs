@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch};
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Schema};
 use arrow::json::writer::{LineDelimited, WriterBuilder};
 use parquet::arrow::arrow_reader::{
@@ -97,10 +97,7 @@ fn documents(
     path: &Path,
     first: u64,
 ) -> Result<Vec<Document>> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let texts =
-        cast_with_options(&batch.remove_column(text_column), &DataType::LargeBinary, &strict)
-            .in_file(path)?;
+    let texts = cast(&batch.remove_column(text_column), &DataType::LargeBinary).in_file(path)?;
     let mut writer =
         WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
     writer.write(&batch).and_then(|()| writer.finish()).in_file(path)?;

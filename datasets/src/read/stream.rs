@@ -35,9 +35,6 @@ impl Stream {
                 Error::new(path, format!("is {format}, which tokensift does not read")).help(help)
             );
         }
-        if start.starts_with("\u{feff}".as_bytes()) {
-            bytes.consume(3);
-        }
         Ok(Self { bytes: Box::new(bytes), file: handle })
     }
 

@@ -23,7 +23,7 @@ use crate::{Error, Result, Row, Tokenizer};
 
 const SHARD_SHIFT: u32 = 32;
 const DOCUMENTS: &str = "_documents";
-const TOKENIZER: &str = "_tokenizer.json";
+pub(crate) const TOKENIZER: &str = "_tokenizer.json";
 
 /// What the manifest tells readers.
 #[derive(Debug, Serialize, Deserialize)]

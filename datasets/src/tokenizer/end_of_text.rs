@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::Tokenizer;
+use crate::store::TOKENIZER;
 use crate::{Error, Result};
 
 const USUAL: [&str; 6] =
@@ -39,7 +40,7 @@ impl Tokenizer {
             "tokenizer.json" => {
                 ("tokenizer_config.json", &["/eos_token/content", "/eos_token"][..])
             }
-            "_tokenizer.json" => ("_manifest.json", &["/layout/eos_token"][..]),
+            TOKENIZER => ("_manifest.json", &["/layout/eos_token"][..]),
             _ => return None,
         };
         let config: Value =

@@ -12,6 +12,7 @@ use tokenizers::pipeline::{EncodeOptions, Override, PipelineTokenizer};
 
 pub use self::bpe::train_bpe;
 use crate::error::InFile;
+use crate::store::TOKENIZER;
 use crate::{Error, Result};
 
 /// Texts on which the fast encoder must agree with the stable one before it is trusted.
@@ -36,7 +37,7 @@ pub struct Tokenizer {
 impl Tokenizer {
     /// Reads a `tokenizer.json`, or the one in a model folder or a store.
     pub fn open(path: &Path) -> Result<Self> {
-        let inner = ["tokenizer.json", "_tokenizer.json"].map(|name| path.join(name));
+        let inner = ["tokenizer.json", TOKENIZER].map(|name| path.join(name));
         let path = match inner.iter().find(|file| file.is_file()) {
             Some(file) => file,
             None if path.is_dir() => return Err(Error::new(path, "holds no tokenizer.json")),
@@ -107,7 +108,7 @@ impl Tokenizer {
     }
 
     /// Equal for two tokenizers exactly if every id means the same in both.
-    pub fn vocabulary_hash(&self) -> &str {
+    pub(crate) fn vocabulary_hash(&self) -> &str {
         &self.vocabulary_hash
     }
 

@@ -66,7 +66,7 @@ fn prose(sentences: &[&str], rng: &mut impl Rng) -> String {
     let template = WORDS
         .iter()
         .fold(template.join(" "), |text, (slot, words)| text.replace(slot, pick(words, rng)));
-    // Splitting at brackets leaves the choices at the odd places.
+    // Text outside the brackets has no `|`, so it is a choice of one.
     let pieces =
         template.split(['[', ']']).map(|piece| pick(&piece.split('|').collect::<Vec<_>>(), rng));
     let text: String = pieces.collect();

@@ -13,7 +13,10 @@ use arrow::json::writer::{JsonArray, WriterBuilder};
 use datafusion::error::DataFusionError;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::prelude::{DataFrame, JoinType, ParquetReadOptions, SessionConfig, SessionContext};
+use datafusion::logical_expr::SortExpr;
+use datafusion::prelude::{
+    DataFrame, JoinType, ParquetReadOptions, SessionConfig, SessionContext, col,
+};
 use futures::StreamExt;
 use serde_json::Value;
 use tokensift_datasets::{InFile, Store};
@@ -36,6 +39,11 @@ pub(crate) struct Engine {
 /// DataFusion's message alone: its chain of causes says the same thing several times.
 pub(crate) fn plain(error: DataFusionError) -> anyhow::Error {
     anyhow!("{}", error.find_root().strip_backtrace())
+}
+
+/// The highest scores first, or the lowest. Of equal ones the lower `row_id` comes first.
+pub(crate) fn ranking(lowest: bool) -> Vec<SortExpr> {
+    vec![col("score").sort(lowest, false), col("row_id").sort(true, false)]
 }
 
 impl Engine {

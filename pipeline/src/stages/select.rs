@@ -16,7 +16,7 @@ use tokensift_datasets::{Error, ScoreWriter, Store};
 
 use super::Stage;
 use crate::context::{Context, Outcome};
-use crate::query::Engine;
+use crate::query::{Engine, ranking};
 use crate::values::fraction;
 
 #[derive(Debug, Args)]
@@ -99,9 +99,8 @@ impl Select {
         }
         let wanted = ((count as f64 * self.top).round() as u64).clamp(1, count);
         // A rank, not a LIMIT: a sort spills to disk, where a top-k heap must fit in memory.
-        let order = vec![col("score").sort(self.lowest, false), col("row_id").sort(true, false)];
-        let ranked =
-            candidates.window(vec![row_number().order_by(order).build()?.alias("rank")])?;
+        let ranked = candidates
+            .window(vec![row_number().order_by(ranking(self.lowest)).build()?.alias("rank")])?;
         let chosen =
             ranked.filter(col("rank").lt_eq(lit(wanted)))?.select_columns(&["row_id", "score"])?;
 

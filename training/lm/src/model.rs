@@ -8,7 +8,7 @@ use tokensift_kernels::{Kernels, Teacher, Value};
 use crate::layout::HEAD;
 use crate::{Batch, Config, Result};
 
-/// The default limits on one pass: more tokens would be no faster.
+/// The default limits on one pass, in tokens and in the memory of its activations.
 const PASS_TOKENS: usize = 4096;
 const PASS_BYTES: usize = 2 << 30;
 

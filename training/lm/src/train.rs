@@ -66,7 +66,7 @@ impl TrainSettings {
     }
 
     /// The learning rate of `step`, counted from 0.
-    pub fn rate(&self, step: u64) -> f64 {
+    fn rate(&self, step: u64) -> f64 {
         Schedule {
             peak: self.lr,
             warmup_steps: self.warmup_steps,

@@ -273,6 +273,6 @@ pub(crate) fn max<S: Simd>(simd: S, values: &[f32]) -> f32 {
 #[inline(always)]
 pub(crate) fn exponentiate<S: Simd>(simd: S, values: &mut [f32]) -> (f32, f32) {
     let top = max(simd, values);
-    update!(simd, values, [], |x, []| (x - top).exp(),);
-    (top, sum!(simd, [values], |[x]| x,))
+    update!(simd, values, [], |x, []| (x - top).exp());
+    (top, sum!(simd, [values], |[x]| x))
 }

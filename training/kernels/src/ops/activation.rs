@@ -113,9 +113,9 @@ fn evaluate<S: Simd>(activation: Activation, x: Lanes<S>) -> (Lanes<S>, Lanes<S>
 #[inline(always)]
 fn forward_line<S: Simd>(simd: S, activation: Activation, x: &[f32], out: &mut [f32]) {
     let (x, up) = x.split_at(out.len());
-    update!(simd, out, [x], |_, [x]| evaluate(activation, x).0,);
+    update!(simd, out, [x], |_, [x]| evaluate(activation, x).0);
     if !up.is_empty() {
-        update!(simd, out, [up], |y, [up]| y * up,);
+        update!(simd, out, [up], |y, [up]| y * up);
     }
 }
 
@@ -129,9 +129,9 @@ fn backward_line<S: Simd>(
 ) {
     let (x, up) = x.split_at(upstream.len());
     let (d_x, d_up) = out.split_at_mut(upstream.len());
-    update!(simd, d_x, [x, upstream], |_, [x, g]| evaluate(activation, x).1 * g,);
+    update!(simd, d_x, [x, upstream], |_, [x, g]| evaluate(activation, x).1 * g);
     if !up.is_empty() {
-        update!(simd, d_x, [up], |d, [up]| d * up,);
-        update!(simd, d_up, [x, upstream], |_, [x, g]| evaluate(activation, x).0 * g,);
+        update!(simd, d_x, [up], |d, [up]| d * up);
+        update!(simd, d_up, [x, upstream], |_, [x, g]| evaluate(activation, x).0 * g);
     }
 }

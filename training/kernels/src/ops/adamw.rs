@@ -118,8 +118,8 @@ fn fused<S: Simd>(
     let gain2 = ((1.0 - step.betas.1) * step.gradient_scale.powi(2)) as f32;
     let [shrink, stride, unbias] = step.factors().map(|factor| factor as f32);
     let epsilon = step.epsilon as f32;
-    update!(simd, first, [gradient], |m, [g]| m * beta1 + g * gain1,);
-    update!(simd, second, [gradient], |v, [g]| v * beta2 + g * g * gain2,);
+    update!(simd, first, [gradient], |m, [g]| m * beta1 + g * gain1);
+    update!(simd, second, [gradient], |v, [g]| v * beta2 + g * g * gain2);
     update!(simd, out, [weight, first, second], |_, [w, m, v]| w * shrink
         - m * stride / ((v * unbias).sqrt() + epsilon),);
 }

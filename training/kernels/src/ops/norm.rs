@@ -83,10 +83,10 @@ impl Kernel for Norm {
 #[inline(always)]
 fn normalize<S: Simd>(simd: S, norm: &Norm, x: &[f32], out: &mut [f32]) -> f32 {
     let count = x.len() as f32;
-    let mean = if norm.centred { sum!(simd, [x], |[x]| x,) / count } else { 0.0 };
-    let variance = sum!(simd, [x], |[x]| (x - mean) * (x - mean),) / count;
+    let mean = if norm.centred { sum!(simd, [x], |[x]| x) / count } else { 0.0 };
+    let variance = sum!(simd, [x], |[x]| (x - mean) * (x - mean)) / count;
     let scale = 1.0 / (variance + norm.epsilon as f32).sqrt();
-    update!(simd, out, [x], |_, [x]| (x - mean) * scale,);
+    update!(simd, out, [x], |_, [x]| (x - mean) * scale);
     scale
 }
 
@@ -95,8 +95,8 @@ fn forward_line<S: Simd>(simd: S, norm: &Norm, x: &[f32], affine: &[Matrix], out
     normalize(simd, norm, x, out);
     let weight = affine[0].data();
     match affine.get(1) {
-        Some(bias) => update!(simd, out, [weight, bias.data()], |n, [w, b]| n.mul_add(w, b),),
-        None => update!(simd, out, [weight], |n, [w]| n * w,),
+        Some(bias) => update!(simd, out, [weight, bias.data()], |n, [w, b]| n.mul_add(w, b)),
+        None => update!(simd, out, [weight], |n, [w]| n * w),
     }
 }
 
@@ -109,13 +109,13 @@ fn backward_line<S: Simd>(
     [d_weight, d_bias]: &mut [Vec<f32>; 2],
 ) {
     let scale = normalize(simd, norm, x, out);
-    update!(simd, d_weight, [upstream, out], |total, [g, n]| g.mul_add(n, total),);
+    update!(simd, d_weight, [upstream, out], |total, [g, n]| g.mul_add(n, total));
     let count = x.len() as f32;
-    let along = sum!(simd, [upstream, weight, out], |[g, w, n]| g * w * n,) / count;
+    let along = sum!(simd, [upstream, weight, out], |[g, w, n]| g * w * n) / count;
     let mut mean = 0.0;
     if norm.centred {
-        update!(simd, d_bias, [upstream], |total, [g]| total + g,);
+        update!(simd, d_bias, [upstream], |total, [g]| total + g);
         mean = super::vector::dot(simd, upstream, weight) / count;
     }
-    update!(simd, out, [upstream, weight], |n, [g, w]| (g * w - mean - n * along) * scale,);
+    update!(simd, out, [upstream, weight], |n, [g, w]| (g * w - mean - n * along) * scale);
 }

@@ -47,10 +47,10 @@ impl Kernels {
 
 #[inline(always)]
 fn combine<S: Simd>(simd: S, out: &mut [f32], terms: [&[f32]; 2], a: f32, b: f32) {
-    update!(simd, out, terms, |_, [x, y]| x * a + y * b,);
+    update!(simd, out, terms, |_, [x, y]| x * a + y * b);
 }
 
 #[inline(always)]
 pub(super) fn dot<S: Simd>(simd: S, x: &[f32], y: &[f32]) -> f32 {
-    sum!(simd, [x, y], |[x, y]| x * y,)
+    sum!(simd, [x, y], |[x, y]| x * y)
 }

@@ -109,7 +109,7 @@ fn causal_softmax<S: Simd>(simd: S, scores: &mut [f32], stride: usize, strip: Ra
         let (seen, future) = line.split_at_mut(whole);
         seen[position + 1..].fill(f32::NEG_INFINITY);
         let scale = 1.0 / exponentiate(simd, seen).1;
-        update!(simd, seen, [], |x, []| x * scale,);
+        update!(simd, seen, [], |x, []| x * scale);
         future[..strip.end.saturating_sub(whole)].fill(0.0);
     }
 }
@@ -120,7 +120,7 @@ fn softmax_backward<S: Simd>(simd: S, slopes: &mut [f32], weights: Matrix) {
     for (index, line) in slopes.chunks_mut(weights.strides().0).take(weights.rows()).enumerate() {
         let (line, weights) = (&mut line[..weights.cols()], weights.row(index));
         let mean = dot(simd, line, weights);
-        update!(simd, line, [weights], |slope, [weight]| (slope - mean) * weight,);
+        update!(simd, line, [weights], |slope, [weight]| (slope - mean) * weight);
     }
 }
 

@@ -89,7 +89,7 @@ fn cross_entropy<S: Simd>(simd: S, logits: &mut [f32], target: usize, weight: f3
     let target_logit = logits[target];
     let (top, total) = exponentiate(simd, logits);
     let scale = weight / total;
-    update!(simd, logits, [], |x, []| x * scale,);
+    update!(simd, logits, [], |x, []| x * scale);
     logits[target] -= weight;
     weight * (top - target_logit + total.ln())
 }
@@ -97,7 +97,7 @@ fn cross_entropy<S: Simd>(simd: S, logits: &mut [f32], target: usize, weight: f3
 #[inline(always)]
 fn log_sum_exp<S: Simd>(simd: S, logits: &[f32]) -> f32 {
     let top = max(simd, logits);
-    top + sum!(simd, [logits], |[x]| (x - top).exp(),).ln()
+    top + sum!(simd, [logits], |[x]| (x - top).exp()).ln()
 }
 
 /// Returns the weighted KL(student ‖ teacher), and replaces `teacher` by the gradient with respect
@@ -105,8 +105,8 @@ fn log_sum_exp<S: Simd>(simd: S, logits: &[f32]) -> f32 {
 #[inline(always)]
 fn divergence<S: Simd>(simd: S, student: &[f32], teacher: &mut [f32], weight: f32) -> f32 {
     let (own, other) = (log_sum_exp(simd, student), log_sum_exp(simd, teacher));
-    update!(simd, teacher, [student], |t, [s]| (s - own) - (t - other),);
-    let kl = sum!(simd, [student, teacher], |[s, ratio]| (s - own).exp() * ratio,);
-    update!(simd, teacher, [student], |ratio, [s]| (s - own).exp() * (ratio - kl) * weight,);
+    update!(simd, teacher, [student], |t, [s]| (s - own) - (t - other));
+    let kl = sum!(simd, [student, teacher], |[s, ratio]| (s - own).exp() * ratio);
+    update!(simd, teacher, [student], |ratio, [s]| (s - own).exp() * (ratio - kl) * weight);
     weight * kl
 }

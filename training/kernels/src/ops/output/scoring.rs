@@ -57,5 +57,5 @@ fn absorb<S: Simd>(simd: S, token: &mut Running, logits: &[f32]) {
         token.top = top;
     }
     let top = token.top;
-    token.total += f64::from(sum!(simd, [logits], |[x]| (x - top).exp(),));
+    token.total += f64::from(sum!(simd, [logits], |[x]| (x - top).exp()));
 }
