@@ -1,4 +1,4 @@
-//! The Parquet decoder panics on some damaged files. This turns that into an error about the file.
+//! The Parquet and Arrow decoders panic on some damaged files. This turns that into an error about the file.
 
 use std::cell::Cell;
 use std::fmt::Display;
@@ -25,5 +25,5 @@ pub(crate) fn guarded<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> R
     let outer = DECODING.replace(true);
     let result = panic::catch_unwind(AssertUnwindSafe(decode));
     DECODING.set(outer);
-    result.map_err(|_| "the Parquet data is malformed")?.map_err(|cause| cause.to_string())
+    result.map_err(|_| "the data is malformed")?.map_err(|cause| cause.to_string())
 }

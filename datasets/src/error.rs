@@ -8,18 +8,34 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A position in an input file, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Place {
     /// A line of text.
     Line(u64),
     /// A record of a table.
     Record(u64),
+    /// An element of a JSON array, and the line on which it starts.
+    Element(u64, u64),
 }
 
 impl Place {
     pub(crate) fn number(self) -> u64 {
-        let (Self::Line(number) | Self::Record(number)) = self;
+        let (Self::Line(number) | Self::Record(number) | Self::Element(number, _)) = self;
         number
     }
+}
+
+/// Whether another attempt could go better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Nature {
+    /// Perhaps: the disk, the network or the memory may be at fault.
+    Passing,
+    /// No: some of an input is broken.
+    Damage,
+    /// No: an input is broken from some point to its end.
+    End,
+    /// No: an input is not what the settings take it for.
+    Mismatch,
 }
 
 /// A problem with a file or folder.
@@ -34,12 +50,22 @@ pub struct Error {
     pub cause: String,
     /// What the user can do.
     pub help: Option<String>,
+    pub(crate) nature: Nature,
 }
 
 impl Error {
     /// A problem with `path`.
     pub fn new(path: impl AsRef<Path>, cause: impl Display) -> Self {
-        Self { path: path.as_ref().into(), place: None, cause: cause.to_string(), help: None }
+        let (path, cause) = (path.as_ref().into(), cause.to_string());
+        Self { path, place: None, cause, help: None, nature: Nature::Passing }
+    }
+
+    pub(crate) fn damage(path: &Path, cause: impl Display) -> Self {
+        Self { nature: Nature::Damage, ..Self::new(path, cause) }
+    }
+
+    pub(crate) fn mismatch(path: &Path, cause: impl Display) -> Self {
+        Self { nature: Nature::Mismatch, ..Self::new(path, cause) }
     }
 
     /// Adds advice.
@@ -58,6 +84,7 @@ impl Display for Error {
         match self.place {
             Some(Place::Line(line)) => write!(out, ", line {line}")?,
             Some(Place::Record(record)) => write!(out, ", record {record}")?,
+            Some(Place::Element(record, line)) => write!(out, ", record {record} (line {line})")?,
             None => {}
         }
         write!(out, ": {}", self.cause)?;

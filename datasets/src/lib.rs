@@ -2,35 +2,42 @@
 //!
 //! ```text
 //! Shard ─tokenize→ Store ─Rows→ Sampler → batches of Row
-//!                          └──→ export_parquet
+//!                    │     └──→ export, DocumentExport
+//!                    └ scores ─select→ selection, which Rows reads like a store
 //! ```
 //!
 //! [`tokenize`] fills a store, [`Rows`] reads a store or a selection from it, and [`Sampler`]
 //! shuffles those rows. [`artifact`] makes sure that a folder is either whole or plainly unfinished.
 
 pub mod artifact;
+mod cache;
+mod columns;
 mod decoding;
 mod error;
 mod export;
 mod metrics;
 mod read;
+mod remote;
 mod rows;
 mod sampler;
 mod scores;
 mod seed;
+mod select;
 mod shard;
 mod store;
 mod table;
 mod tokenizer;
 
 pub use error::{Error, InFile, Place, Result};
-pub use export::export_parquet;
+pub use export::{DocumentExport, TokenFormat, export};
 pub use metrics::Metrics;
+pub use read::{Encoding, Format, Reading, Split, Template, field_text};
+pub use remote::{HubFiles, from_hub};
 pub use rows::{Row, Rows};
 pub use sampler::Sampler;
-pub use scores::ScoreWriter;
+pub use scores::{ResumableScores, ScoreWriter};
 pub use seed::generator;
+pub use select::{RowSet, SelectSettings, Unit, select, share_of};
 pub use shard::{Shard, ShardList};
-pub use store::{Origin, Packing, Store, StoreSettings, Trace, tokenize};
-
+pub use store::{Origin, Packing, Store, StoreSettings, Trace, Watcher, tokenize};
 pub use tokenizer::{Tokenizer, train_bpe};

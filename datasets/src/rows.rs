@@ -4,29 +4,33 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::UInt64Array;
-
 use crate::artifact::{Artifact, Kind};
-use crate::table::{PAGE_BYTES, column, read_part};
-use crate::{Error, Result, Store, generator};
+use crate::scores::{ScoreIndex, TOKEN_SCORES};
+use crate::store::LOSS_MASK;
+use crate::table::PAGE_BYTES;
+use crate::{Error, Result, Store, generator, share_of};
 
 /// Tokens that a scan decodes at once.
 const SCAN_TOKENS: usize = 1 << 20;
 
 /// One training sequence.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Row {
     /// Its `row_id`.
     pub id: u64,
     /// Its `input_ids`.
     pub tokens: Vec<u32>,
+    /// Which of them bear a loss, if not all but the first do.
+    pub loss_mask: Option<Vec<bool>>,
+    /// A stored score for each, if [`Rows::with_token_scores`] asked for that.
+    pub token_scores: Option<Vec<f32>>,
 }
 
 impl Row {
     /// A row that need not come from a store.
     pub fn new(id: u64, tokens: Vec<u32>) -> Self {
-        Self { id, tokens }
+        Self { id, tokens, loss_mask: None, token_scores: None }
     }
 }
 
@@ -40,21 +44,72 @@ pub struct Rows {
     /// Of those, every `step`-th from `first` on.
     first: u64,
     step: u64,
+    /// The selection, if it has picked tokens, and whether its masks apply.
+    masks: Option<(Arc<ScoreIndex>, bool)>,
+    token_scores: Option<Arc<ScoreIndex>>,
 }
 
 impl Rows {
     /// Opens a store or a selection.
     pub fn open(path: &Path) -> Result<Self> {
-        let artifact = Artifact::open_as(path, &[Kind::Store, Kind::Selection])?;
-        let (store, listed) = if artifact.manifest().kind == Kind::Store {
+        Self::of(Artifact::open_as(path, &[Kind::Store, Kind::Selection])?)
+    }
+
+    /// The rows of a store, or those that a selection or a table of scores names. Per-token scores
+    /// come with their rows; a selection's masks do not until [`Rows::with_selected_tokens`].
+    pub fn of(artifact: Artifact) -> Result<Self> {
+        let (store, index) = if artifact.manifest().kind == Kind::Store {
             (Store::new(artifact.clone())?, None)
         } else {
             let store = Store::behind(&artifact)?;
-            let listed = selected_positions(&artifact, &store)?;
-            (store, Some(listed.into()))
+            let index = ScoreIndex::open(&artifact, &store)?;
+            (store, Some(Arc::new(index)))
         };
-        Self { artifact: Arc::new(artifact), store: Arc::new(store), listed, first: 0, step: 1 }
-            .not_empty()
+        let with = |column| index.clone().filter(|index| index.has(column));
+        Self {
+            artifact: Arc::new(artifact),
+            store: Arc::new(store),
+            listed: index.as_ref().and_then(|index| index.positions.clone()),
+            first: 0,
+            step: 1,
+            masks: with(LOSS_MASK).map(|selection| (selection, false)),
+            token_scores: with(TOKEN_SCORES),
+        }
+        .not_empty()
+    }
+
+    /// The same rows, in which only the selected tokens bear a loss. `None` unless they come from a
+    /// selection of tokens.
+    pub fn with_selected_tokens(&self) -> Option<Self> {
+        let (selection, _) = self.masks.clone()?;
+        Some(Self { masks: Some((selection, true)), ..self.clone() })
+    }
+
+    /// Whether its rows have a [`Row::loss_mask`].
+    pub fn has_masks(&self) -> bool {
+        self.store.has_prompts() || matches!(self.masks, Some((_, true)))
+    }
+
+    /// The same rows with their per-token `scores`, which must cover them all.
+    pub fn with_token_scores(&self, scores: &Artifact) -> Result<Self> {
+        let (own, refuse) =
+            (self.store.artifact(), |cause: String| Error::new(scores.path(), cause));
+        if scores.input_entry("store").is_none_or(|store| store.fingerprint != own.identity()) {
+            return Err(refuse(format!(
+                "are not the scores of the store {}",
+                own.path().display()
+            )));
+        }
+        let index = ScoreIndex::open(scores, &self.store)?;
+        if !index.has(TOKEN_SCORES) {
+            return Err(refuse("has no scores for tokens".into())
+                .help("make it with score --model MODEL --per-token"));
+        }
+        if let Some(position) = self.positions().find(|&position| index.find(position).is_none()) {
+            let id = self.store.read(&[position])?[0].id;
+            return Err(refuse(format!("has no scores for row_id {id}")).help("score all the rows"));
+        }
+        Ok(Self { token_scores: Some(index.into()), ..self.clone() })
     }
 
     fn not_empty(self) -> Result<Self> {
@@ -95,7 +150,7 @@ impl Rows {
     /// A uniform sample of the share `fraction` of the rows, and at least one.
     pub fn sample(&self, fraction: f64, seed: u64) -> Self {
         let count = self.count() as usize;
-        let amount = ((count as f64 * fraction).round() as usize).clamp(1, count);
+        let amount = share_of(count as u64, fraction) as usize;
         if amount == count {
             return self.clone();
         }
@@ -108,9 +163,19 @@ impl Rows {
 
     /// All rows in order, a few megabytes at a time.
     pub fn scan(&self) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
-        let step = (SCAN_TOKENS / self.store.seq_len()).max(1);
-        let range = move |start: u64| start..self.count().min(start + step as u64);
-        (0..self.count()).step_by(step).map(move |start| self.read(&[range(start)]))
+        self.scan_from(0)
+    }
+
+    /// What is left of [`Rows::scan`] after `done` rows. Its chunks end at the same rows.
+    pub fn scan_from(&self, done: u64) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
+        let step = (SCAN_TOKENS / self.store.seq_len()).max(1) as u64;
+        let range = move |chunk: u64| done.max(chunk * step)..self.count().min((chunk + 1) * step);
+        let ranges = (done / step..).map(range).take_while(|range| !range.is_empty());
+        ranges.map(|range| self.read(&[range]))
+    }
+
+    pub(crate) fn positions(&self) -> impl Iterator<Item = u64> {
+        (0..self.count()).map(|index| self.position(index))
     }
 
     fn position(&self, index: u64) -> u64 {
@@ -127,21 +192,13 @@ impl Rows {
     pub(crate) fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Row>> {
         let positions: Vec<u64> =
             ranges.iter().cloned().flatten().map(|index| self.position(index)).collect();
-        self.store.read(&positions)
-    }
-}
-
-fn selected_positions(selection: &Artifact, store: &Store) -> Result<Vec<u64>> {
-    let mut positions = Vec::new();
-    for path in selection.parts("") {
-        for batch in read_part(&path, &["row_id"], None)? {
-            for &id in column::<UInt64Array>(&batch?, "row_id", &path)?.values() {
-                positions.push(store.position(id)?);
-            }
+        let mut rows = self.store.read(&positions)?;
+        if let Some((selection, true)) = &self.masks {
+            selection.apply_masks(&positions, &mut rows)?;
         }
+        if let Some(scores) = &self.token_scores {
+            scores.attach_token_scores(&positions, &mut rows)?;
+        }
+        Ok(rows)
     }
-    if !positions.is_sorted_by(|a, b| a < b) {
-        return Err(Error::new(selection.path(), "its row ids do not rise, so it was altered"));
-    }
-    Ok(positions)
 }

@@ -123,15 +123,15 @@ mod tests {
         let input = folder.path().join("in.jsonl");
         std::fs::write(&input, "{\"text\": \"abcdefg\"}\n".repeat(103)).unwrap();
         let shards = ShardList::find(&[input]).unwrap().shards;
-        let tokenizer = train_bpe(&shards, "text", 257).unwrap();
+        let tokenizer = train_bpe(&shards, &StoreSettings::new(8, 0).reading, 257).unwrap();
         let path = folder.path().join("store");
         let Begun::Fresh(output) = Output::begin(&path, Plan::new(Kind::Store), false).unwrap()
         else {
             panic!()
         };
-        let summary =
-            tokenize(&shards, &tokenizer, &StoreSettings::new(8, 0), &output.folder(), &|_| {})
-                .unwrap();
+        let summary = tokenize(&shards, &tokenizer, &StoreSettings::new(8, 0), &output, &())
+            .unwrap()
+            .unwrap();
         output.finish(summary).unwrap();
 
         let rows = Rows::open(&path).unwrap();

@@ -1,23 +1,57 @@
-//! Finds the input files behind files, folders and globs.
+//! Finds the input files behind files, folders, globs and URLs.
 
 use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
-use crate::artifact::Artifact;
+use serde_json::json;
+
+use crate::artifact::{Artifact, hash_each, hash_json};
 use crate::error::InFile;
+use crate::read::{Source, format_by_name};
+use crate::remote::{self, Listed, Object};
 use crate::{Error, Result};
+
+/// What `datasets` saves beside its Arrow files.
+const BOOKKEEPING: [&str; 4] =
+    ["dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json"];
+const NOTICES: [&str; 4] = ["readme", "license", "licence", "notice"];
 
 /// One input file.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Shard {
-    /// Where it is.
+    /// Where it is: a path, or a URL without its query.
     pub path: PathBuf,
     /// Its path below the folder that all inputs share. This is a row's `source`.
     pub source: String,
     /// Its size.
     pub bytes: u64,
+    modified: Option<SystemTime>,
+    pub(crate) remote: Option<Object>,
+}
+
+impl Shard {
+    /// What a plan calls it.
+    pub fn role(&self) -> String {
+        role_of(&self.source)
+    }
+
+    /// Fails if a local file has been written to since it was found.
+    pub(crate) fn check_unchanged(&self) -> Result<()> {
+        if self.remote.is_none() {
+            let now = fs::metadata(&self.path).in_file(&self.path)?;
+            if (now.len(), now.modified().ok()) != (self.bytes, self.modified) {
+                return Err(Error::mismatch(&self.path, "has changed while it was being read"));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn role_of(source: &str) -> String {
+    format!("shard {source}")
 }
 
 /// The files that some inputs stand for.
@@ -36,16 +70,53 @@ impl ShardList {
         let mut list = Self::default();
         for input in inputs {
             let before = list.shards.len();
-            for path in matches(input)? {
-                list.add(&path)?;
+            if remote::is_url(input) {
+                remote::list(input)?.into_iter().for_each(|listed| list.add_remote(listed));
+            } else {
+                matches(input)?.iter().try_for_each(|path| list.add(path))?;
             }
             if list.shards.len() == before {
-                let help = "shards end in .jsonl, .json, .ndjson or .parquet, perhaps with .gz or .zst; name other files one by one";
+                let help = "shards end in .jsonl, .json, .parquet, .arrow, .csv, .tsv or .txt, perhaps compressed; name other files one by one";
                 return Err(Error::new(input, "holds no shards").help(help));
             }
         }
         list.name_sources()?;
         Ok(list)
+    }
+
+    /// For each shard, a text that changes with its contents. A local file is hashed; a remote one
+    /// is known by its size and the version that its server gives.
+    pub fn fingerprints(&self) -> Result<Vec<String>> {
+        let local = self.shards.iter().filter(|shard| shard.remote.is_none());
+        let mut hashes =
+            hash_each(&local.map(|shard| shard.path.clone()).collect::<Vec<_>>())?.into_iter();
+        let fingerprint = |shard: &Shard| {
+            Ok(hash_json(&match shard.remote.as_ref().map(|object| &object.version) {
+                None => json!([hashes.next()]),
+                Some(Some(version)) => json!([shard.bytes, version]),
+                Some(None) => {
+                    let mut hasher = blake3::Hasher::new();
+                    hasher.update_reader(Source::open(shard)?).in_file(&shard.path)?;
+                    json!([hasher.finalize().to_string()])
+                }
+            }))
+        };
+        self.shards.iter().map(fingerprint).collect()
+    }
+
+    fn add_remote(&mut self, Listed { object, in_folder }: Listed) {
+        let path = PathBuf::from(&object.url);
+        let names: Vec<&str> = in_folder.iter().flat_map(|inner| inner.split('/')).collect();
+        if names.iter().any(|name| name.starts_with('.')) {
+            return;
+        }
+        if names.iter().any(|name| name.starts_with('_'))
+            || names.last().is_some_and(|name| !is_shard_name(name))
+        {
+            return self.passed_over.push(path);
+        }
+        let (source, bytes) = (String::new(), object.bytes);
+        self.shards.push(Shard { path, source, bytes, modified: None, remote: Some(object) });
     }
 
     fn add(&mut self, path: &Path) -> Result<()> {
@@ -55,6 +126,8 @@ impl ShardList {
                 path: path.into(),
                 source: String::new(),
                 bytes: metadata.len(),
+                modified: metadata.modified().ok(),
+                remote: None,
             });
             return Ok(());
         }
@@ -69,10 +142,13 @@ impl ShardList {
         let mut entries = entries.collect::<Result<Vec<_>>>()?;
         entries.sort();
         for entry in entries {
-            let name = entry.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+            let name = entry.file_name().unwrap_or_default().to_string_lossy();
             // A store in the folder, perhaps this very command's output, is no input.
-            let wanted =
-                if entry.is_dir() { !Artifact::exists(&entry) } else { has_shard_ending(&name) };
+            let wanted = if entry.is_dir() {
+                !Artifact::exists(&entry) && Artifact::refuse_unfinished(&entry).is_ok()
+            } else {
+                is_shard_name(&name)
+            };
             if wanted && !name.starts_with(['.', '_']) {
                 self.add(&entry)?;
             } else if !name.starts_with('.') {
@@ -84,11 +160,8 @@ impl ShardList {
 
     fn name_sources(&mut self) -> Result<()> {
         let (mut seen, mut full) = (HashSet::new(), Vec::new());
-        for Shard { path, .. } in &self.shards {
-            // The file itself is not resolved: in a Hub cache it links to a blob named by a hash.
-            let absolute = std::path::absolute(path).in_file(path)?;
-            let folder = absolute.parent().unwrap_or(&absolute).canonicalize().in_file(path)?;
-            full.push(folder.join(path.file_name().unwrap_or_default()));
+        for Shard { path, remote, .. } in &self.shards {
+            full.push(if remote.is_some() { path.clone() } else { in_real_folder(path)? });
             if !seen.insert(full.last().cloned()) {
                 return Err(Error::new(path, "is among the inputs twice"));
             }
@@ -102,10 +175,17 @@ impl ShardList {
         for (shard, path) in self.shards.iter_mut().zip(&full) {
             let names: Vec<_> =
                 path.iter().skip(depth).map(|name| name.to_string_lossy()).collect();
-            shard.source = names.join("/");
+            shard.source = if depth == 0 { path.to_string_lossy().into() } else { names.join("/") };
         }
         Ok(())
     }
+}
+
+/// The file itself is not resolved: in a Hub cache it links to a blob named by a hash.
+fn in_real_folder(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).in_file(path)?;
+    let folder = absolute.parent().unwrap_or(&absolute).canonicalize().in_file(path)?;
+    Ok(folder.join(path.file_name().unwrap_or_default()))
 }
 
 fn matches(input: &Path) -> Result<Vec<PathBuf>> {
@@ -124,10 +204,12 @@ fn matches(input: &Path) -> Result<Vec<PathBuf>> {
     }
 }
 
-fn has_shard_ending(name: &str) -> bool {
-    let name = [".gz", ".zst", ".zstd"]
-        .iter()
-        .find_map(|ending| name.strip_suffix(ending))
-        .unwrap_or(name);
-    [".jsonl", ".json", ".ndjson", ".parquet"].iter().any(|ending| name.ends_with(ending))
+/// Whether a file that is merely found in a folder counts as an input.
+fn is_shard_name(name: &str) -> bool {
+    let name = name.to_lowercase();
+    let notice = name.strip_suffix(".txt").is_some_and(|stem| NOTICES.contains(&stem));
+    // What `Dataset.map` leaves behind holds the same documents again.
+    let cached = name.starts_with("cache-") && name.ends_with(".arrow");
+    format_by_name(Path::new(&name)).is_some()
+        && !(notice || cached || BOOKKEEPING.contains(&name.as_str()))
 }

@@ -2,12 +2,8 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, ListArray, RecordBatch};
-use arrow::buffer::OffsetBuffer;
-use arrow::datatypes::Field;
-use arrow::error::ArrowError;
+use arrow::array::RecordBatch;
 use bytes::Bytes;
 use parquet::arrow::arrow_reader::{
     ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
@@ -40,11 +36,26 @@ pub(crate) struct TableWriter {
     prefix: String,
     open: Option<ArrowWriter<File>>,
     parts: Vec<Part>,
+    pub part_bytes: usize,
+    pub row_group_bytes: usize,
 }
 
 impl TableWriter {
     pub fn new(folder: &Path, prefix: String) -> Self {
-        Self { folder: folder.into(), prefix, open: None, parts: Vec::new() }
+        let (part_bytes, row_group_bytes) = (PART_BYTES, ROW_GROUP_BYTES);
+        Self {
+            folder: folder.into(),
+            prefix,
+            open: None,
+            parts: Vec::new(),
+            part_bytes,
+            row_group_bytes,
+        }
+    }
+
+    /// Goes on after the closed `parts` of an earlier process.
+    pub fn after(self, parts: Vec<Part>) -> Self {
+        Self { parts, ..self }
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -58,11 +69,11 @@ impl TableWriter {
         let path = self.folder.join(&self.parts[last].name);
         let mut writer = match self.open.take() {
             Some(writer) => writer,
-            None => create(&path, batch)?,
+            None => create(&path, batch, self.row_group_bytes)?,
         };
         writer.write(batch).in_file(&path)?;
         self.parts[last].rows += batch.num_rows() as u64;
-        if writer.bytes_written() >= PART_BYTES {
+        if !writer.flushed_row_groups().is_empty() && writer.bytes_written() >= self.part_bytes {
             writer.close().in_file(&path)?;
         } else {
             self.open = Some(writer);
@@ -70,22 +81,31 @@ impl TableWriter {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Vec<Part>> {
-        if let (Some(writer), Some(part)) = (self.open, self.parts.last()) {
+    /// Completes the open part, if there is one, and returns all.
+    pub fn close_part(&mut self) -> Result<&[Part]> {
+        if let (Some(writer), Some(part)) = (self.open.take(), self.parts.last()) {
             writer.close().in_file(self.folder.join(&part.name))?;
         }
-        Ok(self.parts)
+        Ok(&self.parts)
+    }
+
+    pub fn closed_parts(&self) -> &[Part] {
+        &self.parts[..self.parts.len() - usize::from(self.open.is_some())]
+    }
+
+    pub fn closed_files(&self) -> impl Iterator<Item = PathBuf> {
+        self.closed_parts().iter().map(|part| self.folder.join(&part.name))
     }
 }
 
-fn create(path: &Path, first: &RecordBatch) -> Result<ArrowWriter<File>> {
+fn create(path: &Path, first: &RecordBatch, row_group_bytes: usize) -> Result<ArrowWriter<File>> {
     let properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(ZstdLevel::default()))
         .set_dictionary_enabled(false)
         .set_column_dictionary_enabled("source".into(), true)
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_data_page_size_limit(PAGE_BYTES)
-        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
+        .set_max_row_group_bytes(Some(row_group_bytes));
     ArrowWriter::try_new(
         File::create(path).in_file(path)?,
         first.schema(),
@@ -96,8 +116,15 @@ fn create(path: &Path, first: &RecordBatch) -> Result<ArrowWriter<File>> {
 
 /// Writes `table` as the single Parquet file `path`.
 pub(crate) fn write_table(path: &Path, table: &RecordBatch) -> Result<()> {
-    let mut writer = create(path, table)?;
+    let mut writer = create(path, table, ROW_GROUP_BYTES)?;
     writer.write(table).and_then(|()| writer.close()).in_file(path).map(drop)
+}
+
+/// The names of the columns of the file `path`.
+pub(crate) fn part_columns(path: &Path) -> Result<Vec<String>> {
+    let builder =
+        ParquetRecordBatchReaderBuilder::try_new(File::open(path).in_file(path)?).in_file(path)?;
+    Ok(builder.schema().fields().iter().map(|field| field.name().clone()).collect())
 }
 
 /// Reads `columns` of the file `path`: all rows, or only the rising row numbers `rows`, in which
@@ -139,34 +166,4 @@ pub(crate) fn read_part(
     Ok(std::iter::from_fn(move || {
         guarded(|| batches.next().transpose()).in_file(&path).transpose()
     }))
-}
-
-/// The column `name` of a batch from the file `path`, which must be an array of type `T`.
-pub(crate) fn column<'a, T: 'static>(
-    batch: &'a RecordBatch,
-    name: &str,
-    path: &Path,
-) -> Result<&'a T> {
-    let found = batch.column_by_name(name).and_then(|column| column.as_any().downcast_ref());
-    found.ok_or_else(|| {
-        crate::Error::new(path, format!("its column {name} is not as tokensift writes it"))
-    })
-}
-
-/// A batch of columns that hold no nulls.
-pub(crate) fn record_batch<'a>(
-    columns: impl IntoIterator<Item = (&'a str, ArrayRef)>,
-) -> Result<RecordBatch, ArrowError> {
-    RecordBatch::try_from_iter_with_nullable(
-        columns.into_iter().map(|(name, column)| (name, column, false)),
-    )
-}
-
-/// Cuts `values` into lists of `lengths`.
-pub(crate) fn list_of(
-    values: impl Array + 'static,
-    lengths: impl Iterator<Item = usize>,
-) -> ArrayRef {
-    let item = Arc::new(Field::new_list_field(values.data_type().clone(), false));
-    Arc::new(ListArray::new(item, OffsetBuffer::from_lengths(lengths), Arc::new(values), None))
 }

@@ -7,6 +7,7 @@ use candle_core::Device;
 use serde_json::{Map, Value, json};
 use tokensift_datasets::artifact::{Begun, Kind, Output, Plan, Summary};
 
+use crate::interrupt;
 use crate::terminal::{Report, figures};
 
 #[derive(Clone, Debug)]
@@ -29,6 +30,7 @@ impl Context {
         plan: Plan,
         work: impl FnOnce(&Output) -> Result<Summary>,
     ) -> Result<Outcome> {
+        interrupt::check()?;
         let (artifact, reused) = match Output::begin(out, plan, self.overwrite)? {
             Begun::Done(artifact) => (artifact, true),
             Begun::Fresh(output) => {
@@ -36,6 +38,7 @@ impl Context {
                 (output.finish(summary)?, false)
             }
         };
+        interrupt::defer(false);
         let manifest = artifact.manifest();
         Ok(Outcome {
             kind: manifest.kind,

@@ -12,6 +12,7 @@ mod cli;
 mod context;
 mod demo;
 mod inspect;
+mod interrupt;
 mod progress;
 mod query;
 mod recipe;

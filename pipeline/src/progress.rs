@@ -35,6 +35,12 @@ impl Progress {
         }
     }
 
+    /// Counts `units` as done before now.
+    pub fn skip(&self, units: u64) {
+        self.bar.inc(units);
+        self.bar.reset_eta();
+    }
+
     /// Records more units of work, the tokens in them if that is known, and the latest loss.
     pub fn advance(&self, units: u64, tokens: usize, loss: Option<f64>) {
         let Ok(mut state) = self.state.lock() else { return };

@@ -11,7 +11,7 @@ use serde::Serialize;
 use tokensift_lm::{Batch, Model, Result, Step, TokenMask, TrainSettings};
 
 use crate::rho1::most_to_learn;
-use crate::{Keep, ReferenceTrainer, reference};
+use crate::{Keep, ReferenceTrainer};
 
 /// What BLADE adds to the settings of a reference.
 #[derive(Clone, Debug, Serialize)]
@@ -35,47 +35,43 @@ pub struct Blade {
     keep: Keep,
     settings: BladeSettings,
     trainer: ReferenceTrainer,
-    reference: Option<Model>,
 }
 
 impl Blade {
     /// A mask whose first synchronization comes before the first step.
     pub fn new(keep: Keep, settings: BladeSettings, trainer: ReferenceTrainer) -> Self {
-        Self { keep, settings, trainer, reference: None }
+        Self { keep, settings, trainer }
     }
 }
 
 impl TokenMask for Blade {
     /// Every τ steps, restarts the reference from the proxy, and trains it on the target and on the
     /// upcoming batches as the outgoing reference masks them.
-    fn prepare(&mut self, step: Step) -> Result<()> {
+    fn prepare(&mut self, step: Step) -> Result<bool> {
         let BladeSettings { sync_every, penalty } = self.settings;
-        if !step.index.is_multiple_of(sync_every) {
-            return Ok(());
+        let (synchronizations, ahead) = self.trainer.progress();
+        if synchronizations > step.index / sync_every {
+            return Ok(true);
         }
-        let (proxy, outgoing) = (step.model, self.reference.take());
-        let upcoming = |ahead: u64| {
-            let batch = (step.batch_of)(step.index + ahead)?;
-            let losses = if outgoing.is_some() { proxy.token_losses(&batch)? } else { Vec::new() };
-            let kept = most_to_learn(self.keep, outgoing.as_ref(), &batch, &losses)?;
-            let weights =
-                Batch::mean_weights(&kept).iter().map(|weight| weight * penalty as f32).collect();
-            Ok(Some((batch, weights)))
-        };
-        self.reference = Some(self.trainer.train(proxy, step.index / sync_every, upcoming)?);
-        Ok(())
+        let (proxy, outgoing) = (step.model, self.trainer.reference());
+        let upcoming = (step.batch_of)(step.index + ahead)?;
+        let losses = if outgoing.is_some() { proxy.token_losses(&upcoming)? } else { Vec::new() };
+        let kept = most_to_learn(self.keep, outgoing, &upcoming, &losses)?;
+        let weights =
+            Batch::mean_weights(&kept).iter().map(|weight| weight * penalty as f32).collect();
+        self.trainer.step(proxy, Some((upcoming, weights)))?;
+        Ok(false)
     }
 
     fn keep(&mut self, _: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>> {
-        most_to_learn(self.keep, self.reference.as_ref(), batch, losses)
+        most_to_learn(self.keep, self.trainer.reference(), batch, losses)
     }
 
     fn save(&self, folder: &Path) -> Result<()> {
-        reference::save(self.reference.as_ref(), folder)
+        self.trainer.save(folder)
     }
 
     fn restore(&mut self, folder: &Path, model: &Model) -> Result<()> {
-        self.reference = reference::restore(folder, model)?;
-        Ok(())
+        self.trainer.restore(folder, model)
     }
 }

@@ -1,6 +1,7 @@
 //! Keeps the best share of a batch's tokens.
 
 use serde::Serialize;
+use tokensift_datasets::share_of;
 use tokensift_lm::Batch;
 
 /// Among which tokens the share is taken.
@@ -25,15 +26,14 @@ pub struct Keep {
 impl Keep {
     /// Marks the predicted tokens with the highest `scores`. Of equal ones the earlier wins.
     pub fn top(self, batch: &Batch, scores: &[f64]) -> Vec<bool> {
-        let rows = batch.rows().map(|row| row.start + 1..row.end);
+        let rows = batch.rows().map(|row| batch.predicted_in(row));
         let groups: Vec<Vec<usize>> = match self.scope {
             Scope::Batch => vec![rows.flatten().collect()],
             Scope::Row => rows.map(Iterator::collect).collect(),
         };
         let mut kept = vec![false; scores.len()];
         for mut tokens in groups.into_iter().filter(|tokens| !tokens.is_empty()) {
-            let count =
-                ((tokens.len() as f64 * self.fraction).round() as usize).clamp(1, tokens.len());
+            let count = share_of(tokens.len() as u64, self.fraction) as usize;
             tokens.select_nth_unstable_by(count - 1, |&a, &b| {
                 scores[b].total_cmp(&scores[a]).then(a.cmp(&b))
             });

@@ -1,13 +1,18 @@
 //! Trains the reference model of Rho-1 and BLADE on the target.
 
+use std::fs;
 use std::path::Path;
 
 use serde::Serialize;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
-use tokensift_datasets::{Rows, Sampler};
+use tokensift_datasets::{InFile, Rows, Sampler};
 use tokensift_lm::{Batch, Error, Model, Result, TrainSettings};
 
-const FILE: &str = "reference.safetensors";
+/// Its files in a checkpoint.
+const STEPS: &str = "reference-steps";
+const FINISHED: &str = "reference.safetensors";
+const LEARNING: &str = "next-reference.safetensors";
+const OPTIMIZER: &str = "next-reference-optimizer.safetensors";
 
 /// How long and how fast a reference learns.
 #[derive(Clone, Debug, Serialize)]
@@ -31,11 +36,17 @@ impl ReferenceSettings {
     }
 }
 
-/// Makes references from copies of the model in training.
+/// Makes references from copies of the model in training, one step at a time.
 pub struct ReferenceTrainer {
     settings: ReferenceSettings,
     target: Sampler,
     batch_size: usize,
+    /// Steps taken, over all references.
+    steps: u64,
+    /// The last reference that was finished.
+    finished: Option<Model>,
+    /// The next one, while it is being trained.
+    learning: Option<(Model, AdamW)>,
 }
 
 impl ReferenceTrainer {
@@ -45,60 +56,83 @@ impl ReferenceTrainer {
             settings,
             target: Sampler::new(target, training.seed, "reference"),
             batch_size: training.batch_size,
+            steps: 0,
+            finished: None,
+            learning: None,
         }
     }
 
-    /// Trains a copy of `start`, for the `round`-th time, with a fresh optimizer. Each step is on
-    /// one target batch, plus any batch and token weights that `also` gives for that step.
-    pub(crate) fn train(
-        &mut self,
-        start: &Model,
-        round: u64,
-        mut also: impl FnMut(u64) -> Result<Option<(Batch, Vec<f32>)>>,
-    ) -> Result<Model> {
-        let steps = self.settings.reference_steps;
+    pub(crate) fn reference(&self) -> Option<&Model> {
+        self.finished.as_ref()
+    }
+
+    /// How many references are finished, and how many steps the next one has had.
+    pub(crate) fn progress(&self) -> (u64, u64) {
+        let each = self.settings.reference_steps.max(1);
+        (self.steps / each, self.steps % each)
+    }
+
+    /// Trains the next reference on one target batch, plus any batch and token weights in `also`.
+    /// It begins as a copy of `start`, with a fresh optimizer.
+    pub(crate) fn step(&mut self, start: &Model, also: Option<(Batch, Vec<f32>)>) -> Result<()> {
+        let ((_, step), steps) = (self.progress(), self.settings.reference_steps);
         let schedule = Schedule {
             peak: self.settings.reference_lr,
             warmup_steps: steps / 10,
             steps,
             decay: Decay::Wsd,
         };
-        let (mut reference, mut optimizer) = (start.clone(), AdamW::new(0.0));
-        for step in 0..steps {
-            let target = Batch::new(&self.target.batch(round * steps + step, self.batch_size)?);
-            let (_, mut gradient) =
-                reference.gradient(&target, &Batch::mean_weights(&target.predicted()), None)?;
-            if let Some((batch, weights)) = also(step)? {
-                gradient =
-                    gradient.combine(1.0, &reference.gradient(&batch, &weights, None)?.1, 1.0)?;
-            }
-            let norm = optimizer.step(
-                reference.params_mut(),
-                &gradient,
-                schedule.rate(step),
-                Some(1.0),
-            )?;
-            Error::check_finite(
-                norm,
-                "the reference's gradient",
-                step + 1,
-                "--reference-lr (by default --lr)",
-            )?;
+        let (reference, optimizer) =
+            self.learning.get_or_insert_with(|| (start.clone(), AdamW::new(0.0)));
+        let target = Batch::new(&self.target.batch(self.steps, self.batch_size)?);
+        let (_, mut gradient) =
+            reference.gradient(&target, &Batch::mean_weights(target.predicted()), None)?;
+        if let Some((batch, weights)) = also {
+            gradient =
+                gradient.combine(1.0, &reference.gradient(&batch, &weights, None)?.1, 1.0)?;
         }
-        Ok(reference)
+        let norm =
+            optimizer.step(reference.params_mut(), &gradient, schedule.rate(step), Some(1.0))?;
+        Error::check_finite(
+            norm,
+            "the reference's gradient",
+            step + 1,
+            "--reference-lr (by default --lr)",
+        )?;
+        self.steps += 1;
+        if step + 1 >= steps {
+            self.finished = self.learning.take().map(|(reference, _)| reference);
+        }
+        Ok(())
     }
-}
 
-pub(crate) fn save(reference: Option<&Model>, folder: &Path) -> Result<()> {
-    Ok(reference.map_or(Ok(()), |reference| reference.params().save(&folder.join(FILE)))?)
-}
+    pub(crate) fn save(&self, folder: &Path) -> Result<()> {
+        fs::write(folder.join(STEPS), self.steps.to_string()).in_file(folder.join(STEPS))?;
+        if let Some(reference) = &self.finished {
+            reference.params().save(&folder.join(FINISHED))?;
+        }
+        if let Some((reference, optimizer)) = &self.learning {
+            reference.params().save(&folder.join(LEARNING))?;
+            optimizer.save(&folder.join(OPTIMIZER))?;
+        }
+        Ok(())
+    }
 
-/// The reference in a checkpoint, which has the architecture of `model`.
-pub(crate) fn restore(folder: &Path, model: &Model) -> Result<Option<Model>> {
-    let path = folder.join(FILE);
-    Ok(if path.exists() {
-        Some(model.with_params(Params::load(&path, model.device())?))
-    } else {
-        None
-    })
+    /// References have the architecture of `model`.
+    pub(crate) fn restore(&mut self, folder: &Path, model: &Model) -> Result<()> {
+        let path = folder.join(STEPS);
+        self.steps = fs::read_to_string(&path).in_file(&path)?.parse().in_file(&path)?;
+        let load = |name: &str| -> Result<Model> {
+            Ok(model.with_params(Params::load(&folder.join(name), model.device())?))
+        };
+        let (references, steps) = self.progress();
+        self.finished = (references > 0).then(|| load(FINISHED)).transpose()?;
+        self.learning = None;
+        if steps > 0 {
+            let (reference, mut optimizer) = (load(LEARNING)?, AdamW::new(0.0));
+            optimizer.restore(&folder.join(OPTIMIZER), reference.params())?;
+            self.learning = Some((reference, optimizer));
+        }
+        Ok(())
+    }
 }

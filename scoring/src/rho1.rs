@@ -5,49 +5,71 @@ use std::path::Path;
 use tokensift_lm::{Batch, Model, Result, Step, TokenMask};
 
 use crate::loss::excess;
-use crate::{Keep, ReferenceTrainer, reference};
+use crate::{Keep, ReferenceTrainer};
 
 /// The Rho-1 token mask.
 pub struct Rho1 {
     keep: Keep,
-    reference: Option<Model>,
-    /// Absent if the reference was given.
-    trainer: Option<ReferenceTrainer>,
+    reference: Reference,
+}
+
+enum Reference {
+    Given(Box<Model>),
+    Trained(Box<ReferenceTrainer>),
+    Stored,
 }
 
 impl Rho1 {
     /// Uses a finished reference, of any architecture.
     pub fn with_reference(keep: Keep, reference: Model) -> Self {
-        Self { keep, reference: Some(reference), trainer: None }
+        Self { keep, reference: Reference::Given(reference.into()) }
     }
 
     /// Trains a copy of the starting model on the target before the first step.
     pub fn with_target(keep: Keep, trainer: ReferenceTrainer) -> Self {
-        Self { keep, reference: None, trainer: Some(trainer) }
+        Self { keep, reference: Reference::Trained(trainer.into()) }
+    }
+
+    /// Takes each batch's [`Batch::token_scores`] as the reference's losses, and so needs no model.
+    pub fn with_stored_losses(keep: Keep) -> Self {
+        Self { keep, reference: Reference::Stored }
     }
 }
 
 impl TokenMask for Rho1 {
-    fn prepare(&mut self, step: Step) -> Result<()> {
-        if let (None, Some(trainer)) = (&self.reference, &mut self.trainer) {
-            self.reference = Some(trainer.train(step.model, 0, |_| Ok(None))?);
+    fn prepare(&mut self, step: Step) -> Result<bool> {
+        match &mut self.reference {
+            Reference::Trained(trainer) if trainer.reference().is_none() => {
+                trainer.step(step.model, None).map(|()| false)
+            }
+            _ => Ok(true),
         }
-        Ok(())
     }
 
     fn keep(&mut self, _: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>> {
-        most_to_learn(self.keep, self.reference.as_ref(), batch, losses)
+        match &self.reference {
+            Reference::Given(reference) => most_to_learn(self.keep, Some(reference), batch, losses),
+            Reference::Trained(trainer) => {
+                most_to_learn(self.keep, trainer.reference(), batch, losses)
+            }
+            Reference::Stored => {
+                let floor = batch.token_scores();
+                let floor = floor
+                    .ok_or_else(|| candle_core::Error::msg("the rows have no stored losses"))?;
+                let excess = losses.iter().zip(floor).map(|(loss, &floor)| loss - f64::from(floor));
+                Ok(self.keep.top(batch, &excess.collect::<Vec<_>>()))
+            }
+        }
     }
 
     fn save(&self, folder: &Path) -> Result<()> {
-        reference::save(self.trainer.as_ref().and(self.reference.as_ref()), folder)
+        let Reference::Trained(trainer) = &self.reference else { return Ok(()) };
+        trainer.save(folder)
     }
 
     fn restore(&mut self, folder: &Path, model: &Model) -> Result<()> {
-        if self.trainer.is_some() {
-            self.reference = reference::restore(folder, model)?;
-        }
-        Ok(())
+        let Reference::Trained(trainer) = &mut self.reference else { return Ok(()) };
+        trainer.restore(folder, model)
     }
 }
 
@@ -60,6 +82,6 @@ pub(crate) fn most_to_learn(
 ) -> Result<Vec<bool>> {
     match reference {
         Some(reference) => Ok(keep.top(batch, &excess(losses, reference, batch)?)),
-        None => Ok(batch.predicted()),
+        None => Ok(batch.predicted().into()),
     }
 }

@@ -1,13 +1,23 @@
 //! Tests that run the real binary.
 //!
-//! Those in `python` need the packages in `tests/python/requirements.txt`, and those in `real_data`
-//! need `../shared/data` too. Both are ignored by default, and `.ci/run` runs them.
+//! Some need the packages in `tests/python/requirements.txt`, and those in `real_data` need
+//! `../shared/data` too. They are ignored by default, and `.ci/run` runs them.
 
+mod damage;
 mod demo;
+mod documents;
 mod failures;
+mod format_versions;
+#[cfg(unix)]
+mod kills;
+#[cfg(target_os = "linux")]
+mod limits;
+mod masks;
 mod python;
 mod queries;
 mod real_data;
 mod recipes;
+mod remote;
 mod sandbox;
+mod server;
 mod training;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::Sandbox;
+use crate::sandbox::{Sandbox, repository};
 
 #[test]
 #[ignore = "needs Python with tests/python/requirements.txt"]
@@ -47,4 +47,75 @@ fn every_kind_of_tokenizer_gives_the_ids_of_the_python_package() {
     }
     sandbox.run("tokenize text.jsonl --train-bpe 500 --seq-len 50 --out trained");
     sandbox.python("check_ids.py", &format!("trained{stores}"));
+}
+
+#[test]
+#[ignore = "needs Python with tests/python/requirements.txt"]
+fn what_pyarrow_pandas_and_datasets_save_gives_the_same_tokens() {
+    let sandbox = Sandbox::with_stores();
+    let texts = ["plain", "naïve, \"日本語\"; 🙂\n\tsecond line", " spaced ", "\"quoted\""];
+    sandbox.write_documents("clean.jsonl", texts.into_iter().cycle().take(3000).map(String::from));
+    sandbox.python("make_forms.py", "clean.jsonl forms");
+    let tokens = |input: &str| {
+        sandbox.run(&format!(
+            "tokenize {input} --tokenizer pool --seq-len 64 --out store --overwrite"
+        ));
+        sandbox.column("select input_ids from store order by row_id")
+    };
+    let (clean, mut count) = (tokens("clean.jsonl"), 0);
+    for entry in std::fs::read_dir(sandbox.path("forms")).unwrap() {
+        let input = format!("forms/{}", entry.unwrap().file_name().display());
+        assert!(tokens(&input) == clean, "{input}");
+        count += 1;
+    }
+    assert!(count >= 20);
+}
+
+#[test]
+#[ignore = "needs Python with tests/python/requirements.txt"]
+fn megatron_numpy_and_datasets_read_the_exports() {
+    let sandbox = Sandbox::with_model();
+    sandbox.run("select losses --unit token --top 0.3 --out tokens");
+    let vocabulary: serde_json::Map<_, _> = [("END", 0), ("?", 1), ("cat", 70_000)]
+        .map(|(token, id)| (token.into(), id.into()))
+        .into_iter()
+        .collect();
+    let model = json!({"type": "WordLevel", "unk_token": "?", "vocab": vocabulary});
+    sandbox.write(
+        "wide.json",
+        json!({"version": "1.0", "pre_tokenizer": {"type": "WhitespaceSplit"}, "model": model})
+            .to_string(),
+    );
+    sandbox.run(
+        "tokenize raw --tokenizer wide.json --eos-token END --seq-len 8 --pack document --out wide",
+    );
+    for (data, formats) in [("pool", 5), ("tokens", 5), ("wide", 4)] {
+        for format in &["parquet", "jsonl", "megatron", "llmc", "nanogpt"][..formats] {
+            sandbox.run(&format!("export {data} --format {format} --out {data}-exports/{format}"));
+        }
+    }
+    sandbox.python("check_exports.py", "pool-exports tokens-exports wide-exports");
+}
+
+#[test]
+#[ignore = "needs Python with tests/python/requirements.txt"]
+fn the_manuals_pytorch_loop_masks_the_tokens_that_we_mask() {
+    let sandbox = Sandbox::with_model();
+    sandbox.run("train target --model warm --steps 20 --out reference");
+    sandbox.run("select losses --top 1 --where `row_id % 4294967296 < 8` --out selection");
+    std::fs::rename(sandbox.path("warm"), sandbox.path("model")).unwrap();
+    let page = std::fs::read_to_string(repository().join("docs/your-trainer.md")).unwrap();
+    let commands: Vec<_> =
+        page.lines().filter_map(|line| line.strip_prefix("    tokensift ")).collect();
+    commands
+        .iter()
+        .filter(|line| line.contains("reference"))
+        .for_each(|line| drop(sandbox.run(line)));
+    sandbox
+        .write("loop.py", page.split("```python\n").nth(1).unwrap().split("```").next().unwrap());
+    // The selection is one batch, so both sides' first steps see the same rows.
+    sandbox.run(
+        "train selection --model model --steps 1 --mask rho1 --reference reference --out ours",
+    );
+    sandbox.python("check_loop.py", "loop.py ours");
 }

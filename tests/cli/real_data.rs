@@ -91,3 +91,75 @@ fn bliss_and_blade_beat_random_on_the_reference_task() {
     let [auc, random, bliss, blade, ..] = means;
     assert!(auc >= 0.95 && bliss <= random - 0.3 && blade <= random - 0.05);
 }
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn every_real_form_gives_the_texts_or_ids_that_python_reads_from_it() {
+    let (sandbox, llama) = (Sandbox::empty(), data("tokenizers/tinyllama.json"));
+    let name = "--template `{c_first_name} {c_last_name}, {c_email_address}`";
+    let cases = [
+        ("forms/alltypes_plain.parquet", "--text-field date_string_col"),
+        ("forms/delta_byte_array.parquet", name),
+        ("forms/delta_byte_array_expect.csv", name),
+        ("forms/hadoop_lz4_compressed.parquet", "--text-field c1"),
+        ("forms/lz4_raw_compressed.parquet", "--text-field c1"),
+        ("forms/openwebmath_gsm8k_overlap.json", ""),
+        ("forms/openwebmath_sample.json", ""),
+        ("forms/openwebtext_token_ids.arrow", "--prepacked"),
+        ("forms/redpajama_stackexchange.jsonl", "--template `{meta.source}: {text}`"),
+        ("classic/ptb.valid.txt.gz", ""),
+        ("eval/boolq_validation.arrow", "--template {passage}\\n{question}"),
+        ("eval/gsm8k_train.jsonl.gz", "--prompt {question}\\n --text-field answer"),
+        ("eval/lambada_openai.jsonl", "--prompt `{context} ` --text-field continuation"),
+    ];
+    for (number, (file, options)) in cases.iter().enumerate() {
+        sandbox.run(&format!(
+            "tokenize {} {options} --tokenizer {llama} --seq-len 1024 --out s{number}",
+            data(file)
+        ));
+    }
+    sandbox.python(
+        "check_ids.py",
+        &(0..cases.len()).map(|number| format!("s{number} ")).collect::<String>(),
+    );
+    let rows =
+        |store: &str| sandbox.column(&format!("select input_ids from {store} order by row_id"));
+    assert_eq!(rows("s1"), rows("s2"));
+    sandbox.refuses(
+        &format!(
+            "tokenize {} --tokenizer {} --seq-len 8 --out out",
+            data(cases[7].0),
+            data("tokenizers/bpe-4096.json")
+        ),
+        1,
+        &["record 1: has the id 21429"],
+    );
+
+    sandbox.run(
+        "train s11 --model nano --steps 2 --batch-size 2 --mask blade --target s12 --out model",
+    );
+    assert!(sandbox.number("select max(kept_tokens * 1.0 / tokens) from model") < 0.6);
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn a_document_of_megabytes_gets_the_ids_of_the_python_package() {
+    let sandbox = Sandbox::empty();
+    let read = |name: &str| {
+        std::fs::read_to_string(repository().join("../shared/data").join(name)).unwrap()
+    };
+    let records =
+        read("forms/redpajama_stackexchange.jsonl") + &read("forms/plain_text_misnamed.jsonl.zst");
+    let texts = records.lines().map(|line| {
+        line.parse::<serde_json::Value>().unwrap()["text"].as_str().unwrap_or_default().to_owned()
+    });
+    let text: String = texts.collect();
+    sandbox.write_documents("long.jsonl", [text.replace([' ', '\n'], ""), text].into_iter());
+    for name in ["gpt-neox", "tinyllama"] {
+        sandbox.run(&format!(
+            "tokenize long.jsonl --tokenizer {} --seq-len 1024 --out {name}",
+            data(&format!("tokenizers/{name}.json"))
+        ));
+    }
+    sandbox.python("check_ids.py", "gpt-neox tinyllama");
+}

@@ -1,13 +1,45 @@
 //! A scratch folder to run commands in.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 
 use serde_json::{Value, json};
 
-pub struct Sandbox(tempfile::TempDir);
+pub const BINARY: &str = env!("CARGO_BIN_EXE_tokensift");
+
+/// The folder, variables for its commands, and a line of shell that limits them.
+pub struct Sandbox(tempfile::TempDir, Vec<(&'static str, String)>, Option<String>);
+
+/// A process that does not outlive its test.
+pub struct Running(pub Child);
+
+impl Running {
+    /// Waits until `condition` holds, and says so, or until the process has ended.
+    pub fn reaches(&mut self, condition: impl Fn() -> bool) -> bool {
+        while !condition() {
+            if self.0.try_wait().unwrap().is_some() {
+                return false;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        true
+    }
+
+    /// Waits for the end, and returns the status and the log.
+    pub fn end(mut self) -> (ExitStatus, String) {
+        let log = std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap();
+        (self.0.wait().unwrap(), log)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
 
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -28,7 +60,7 @@ fn words(line: &str) -> Vec<&str> {
 impl Sandbox {
     /// The name holds what globs, URLs and SQL treat specially.
     pub fn empty() -> Self {
-        Self(tempfile::Builder::new().prefix("it's [a] 100% ").tempdir().unwrap())
+        Self(tempfile::Builder::new().prefix("it's [a] 100% ").tempdir().unwrap(), Vec::new(), None)
     }
 
     /// Has the stores `pool`, of `prose.jsonl` and `sums.jsonl`, and `target`, of other sums.
@@ -76,10 +108,57 @@ impl Sandbox {
         );
     }
 
-    pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tokensift"));
-        command.args(words(line)).current_dir(self.0.path());
+    /// A program that runs here, with none of the user's settings for the Hub, S3 or proxies. The
+    /// Hub is off, so that only a test which starts a server of its own can reach one.
+    pub fn program(&self, name: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(name);
+        for (name, _) in std::env::vars_os() {
+            let upper = name.to_string_lossy().to_uppercase();
+            if ["AWS_", "HF_", "SSL_CERT"].iter().any(|start| upper.starts_with(start))
+                || upper.ends_with("_PROXY")
+            {
+                command.env_remove(name);
+            }
+        }
+        command.current_dir(self.0.path()).env("HF_HUB_OFFLINE", "1");
+        command.env("HF_DATASETS_OFFLINE", "1");
+        command.env("HF_HOME", self.path(".hf")).env("TOKENSIFT_CACHE", self.path(".cache"));
+        command.envs(self.1.iter().cloned());
         command
+    }
+
+    pub fn set(&mut self, variable: &'static str, value: impl ToString) {
+        self.1.push((variable, value.to_string()));
+    }
+
+    /// From now on, commands run after this line of shell, such as `ulimit -v 2000000`.
+    pub fn limit(&mut self, shell: &str) {
+        self.2 = Some(shell.into());
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = self.program(if self.2.is_some() { "sh" } else { BINARY });
+        if let Some(shell) = &self.2 {
+            command.args(["-c", &format!("{shell} && exec \"$0\" \"$@\""), BINARY]);
+        }
+        command.args(words(line));
+        command
+    }
+
+    /// What a command that succeeds logs.
+    #[track_caller]
+    pub fn log(&self, line: &str) -> String {
+        String::from_utf8(self.succeed(line).stderr).unwrap()
+    }
+
+    pub fn start(&self, line: &str) -> Running {
+        Running(self.command(line).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap())
+    }
+
+    pub fn remove(&self, folder: &str) {
+        if self.path(folder).exists() {
+            fs::remove_dir_all(self.path(folder)).unwrap();
+        }
     }
 
     #[track_caller]
@@ -168,13 +247,16 @@ impl Sandbox {
         assert!(differing.is_empty(), "{differing:?} differ");
     }
 
-    /// Runs a script of `tests/python` with the interpreter that `PYTHON` names.
+    /// A script of `tests/python`, under the interpreter that `PYTHON` names.
+    pub fn script(&self, script: &str, line: &str) -> Command {
+        let mut command = self.program(std::env::var_os("PYTHON").unwrap_or("python3".into()));
+        command.arg(repository().join("tests/python").join(script)).args(words(line));
+        command
+    }
+
     #[track_caller]
     pub fn python(&self, script: &str, line: &str) {
-        let mut command = Command::new(std::env::var_os("PYTHON").unwrap_or("python3".into()));
-        command.arg(repository().join("tests/python").join(script)).args(words(line));
-        let output =
-            command.current_dir(self.0.path()).env("HF_HUB_OFFLINE", "1").output().unwrap();
+        let output = self.script(script, line).output().unwrap();
         print!("{}", String::from_utf8_lossy(&output.stdout));
         assert!(
             output.status.success(),
@@ -182,4 +264,10 @@ impl Sandbox {
             String::from_utf8_lossy(&output.stderr)
         );
     }
+}
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, bytes).unwrap();
+    encoder.finish().unwrap()
 }

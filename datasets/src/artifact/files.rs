@@ -4,28 +4,43 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::path::{Component, Path, PathBuf};
 
-use rayon::prelude::*;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use crate::Result;
+use super::FileEntry;
+use super::hashes::hash_each;
 use crate::error::InFile;
+use crate::{Error, Result};
 
-pub(super) fn hash_file(path: &Path) -> Result<String> {
-    let mut hasher = blake3::Hasher::new();
-    hasher.update_reader(File::open(path).in_file(path)?).in_file(path)?;
-    Ok(hasher.finalize().to_string())
+pub(super) const DISCARDED: &str = "discarded";
+
+/// The sizes and hashes of the files `names` in `folder`.
+pub(super) fn describe(folder: &Path, names: Vec<String>) -> Result<Vec<FileEntry>> {
+    let paths: Vec<_> = names.iter().map(|name| folder.join(name)).collect();
+    let entry = |((name, path), blake3): ((String, &PathBuf), String)| {
+        Ok(FileEntry { name, bytes: fs::metadata(path).in_file(path)?.len(), blake3 })
+    };
+    names.into_iter().zip(&paths).zip(hash_each(&paths)?).map(entry).collect()
 }
 
-pub(super) fn hash_json(value: &serde_json::Value) -> String {
-    let mut value = value.clone();
-    value.sort_all_objects();
-    blake3::hash(value.to_string().as_bytes()).to_string()
+/// Fails unless `files` are in `folder` as they were described.
+pub(super) fn check_files(folder: &Path, files: &[FileEntry]) -> Result<()> {
+    let paths: Vec<_> = files.iter().map(|file| folder.join(&file.name)).collect();
+    for (file, path) in files.iter().zip(&paths) {
+        let bytes = fs::metadata(path).in_file(path)?.len();
+        if bytes != file.bytes {
+            let cause = format!("has {bytes} bytes, but was written with {}", file.bytes);
+            return Err(Error::new(path, cause));
+        }
+    }
+    match files.iter().zip(hash_each(&paths)?).position(|(file, hash)| file.blake3 != hash) {
+        Some(index) => Err(Error::new(&paths[index], "has been altered since it was written")),
+        None => Ok(()),
+    }
 }
 
-/// One fingerprint for the contents of `paths`, whatever their names.
-pub fn hash_files(paths: &[PathBuf]) -> Result<String> {
-    let hashes = paths.par_iter().map(|path| hash_file(path)).collect::<Result<Vec<_>>>()?;
-    Ok(hash_json(&hashes.into()))
+pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    serde_json::from_slice(&fs::read(path).in_file(path)?).in_file(path)
 }
 
 /// Writes under another name, syncs and renames, so that no reader sees half a file.
@@ -53,16 +68,16 @@ pub(super) fn sync_tree(folder: &Path) -> Result<Vec<String>> {
         if path.is_dir() {
             names.extend(sync_tree(&path)?.into_iter().map(|inner| format!("{name}/{inner}")));
         } else {
-            File::options()
-                .write(true)
-                .open(&path)
-                .and_then(|file| file.sync_all())
-                .in_file(&path)?;
+            sync_file(&path)?;
             names.push(name);
         }
     }
     sync_folder(folder);
     Ok(names)
+}
+
+pub(super) fn sync_file(path: &Path) -> Result<()> {
+    File::options().write(true).open(path).and_then(|file| file.sync_all()).in_file(path)
 }
 
 /// Makes renames in `folder` durable, where the file system can.
@@ -75,6 +90,16 @@ pub(super) fn remove_if_present(path: &Path) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         other => other.in_file(path),
     }
+}
+
+/// Removes a folder, after a rename, so that half of it never bears its name.
+pub(super) fn discard(folder: &Path) -> Result<()> {
+    let discarded = folder.with_file_name(DISCARDED);
+    remove_if_present(&discarded)?;
+    if folder.exists() {
+        fs::rename(folder, &discarded).in_file(folder)?;
+    }
+    remove_if_present(&discarded)
 }
 
 /// The way from the folder `base` to `target`. Both exist.

@@ -7,7 +7,8 @@ use std::path::{Component, Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::files::hash_json;
+use super::files::check_files;
+use super::hash_json;
 use crate::error::InFile;
 use crate::{Error, Result};
 
@@ -50,7 +51,7 @@ impl Display for Kind {
 pub struct Input {
     /// What the stage used it for.
     pub role: String,
-    /// Where it was. In a manifest this is relative to the artifact.
+    /// Where it was. In a manifest this is a URL, or relative to the artifact.
     pub path: PathBuf,
     /// What it held.
     pub fingerprint: String,
@@ -149,7 +150,7 @@ impl Artifact {
         path.join(MANIFEST).is_file()
     }
 
-    /// Opens the artifact at `path` and checks that its files are there, at their sizes.
+    /// Opens the artifact at `path` and checks that its files are as they were written.
     pub fn open(path: &Path) -> Result<Self> {
         fs::metadata(path).in_file(path)?;
         Self::refuse_unfinished(path)?;
@@ -189,24 +190,13 @@ impl Artifact {
     }
 
     pub(super) fn check_files(&self) -> Result<()> {
-        for file in &self.manifest.files {
-            let path = self.path.join(&file.name);
-            let cause = match fs::metadata(&path) {
-                Ok(found) if found.len() == file.bytes => continue,
-                Ok(found) => {
-                    format!("has {} bytes, but was written with {}", found.len(), file.bytes)
-                }
-                Err(error) => error.to_string(),
-            };
-            let help = match self.manifest.kind {
-                Kind::Model => {
-                    "make the model again with --overwrite; or, if you changed it on purpose, delete its _manifest.json"
-                }
-                _ => "the artifact is damaged; make it again with --overwrite",
-            };
-            return Err(Error::new(path, cause).help(help));
-        }
-        Ok(())
+        let help = match self.manifest.kind {
+            Kind::Model => {
+                "make the model again with --overwrite; or, if you changed it on purpose, delete its _manifest.json"
+            }
+            _ => "the artifact is damaged; make it again with --overwrite",
+        };
+        check_files(&self.path, &self.manifest.files).map_err(|error| error.help(help))
     }
 
     /// The folder.
@@ -232,13 +222,19 @@ impl Artifact {
     /// The `part-*.parquet` files in `folder`, which is `""` or a name followed by `/`, in order.
     pub fn parts(&self, folder: &str) -> Vec<PathBuf> {
         let prefix = format!("{folder}part-");
-        let parts = self.manifest.files.iter().filter(|file| file.name.starts_with(&prefix));
-        parts.map(|file| self.path.join(&file.name)).collect()
+        let names = self.manifest.files.iter().map(|file| &file.name);
+        let parts = names.filter(|name| name.starts_with(&prefix) && name.ends_with(".parquet"));
+        parts.map(|name| self.path.join(name)).collect()
+    }
+
+    /// What was read as `role`, if anything.
+    pub fn input_entry(&self, role: &str) -> Option<&Input> {
+        self.manifest.inputs.iter().find(|input| input.role == role)
     }
 
     /// Opens the artifact that was read as `role`, and checks that it is still the same.
     pub fn input(&self, role: &str) -> Result<Self> {
-        let Some(input) = self.manifest.inputs.iter().find(|input| input.role == role) else {
+        let Some(input) = self.input_entry(role) else {
             return Err(Error::new(&self.path, format!("its manifest names no {role}")));
         };
         let Ok(path) = self.path.join(&input.path).canonicalize() else {

@@ -4,11 +4,16 @@
 //! staging folder. `_manifest.json` appears last, so a folder that has one is whole.
 
 mod files;
+mod hashes;
+mod journal;
 mod manifest;
 mod output;
 mod plan;
+mod staging;
 
-pub use files::hash_files;
+pub use hashes::hash_files;
+pub(crate) use hashes::{hash_each, hash_json};
+pub use journal::Journal;
 pub use manifest::{Artifact, FileEntry, Input, Kind, Manifest, Summary};
 pub use output::{Begun, Output};
 pub use plan::Plan;

@@ -1,28 +1,16 @@
 //! Writes an artifact so that a crash at any moment leaves the old one, the new one, or a folder
 //! that readers refuse and the next run completes.
-//!
-//! ```text
-//! _partial/lock            held while a process works here
-//! _partial/plan.json       what the checkpoints belong to
-//! _partial/checkpoint-N/   the state to go on from
-//! _partial/files/          the new files
-//! _partial/ready.json      the new manifest; once it exists, only renames remain
-//! _partial/replaced.json   the old manifest, while its files are deleted
-//! ```
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use rayon::prelude::*;
-
-use super::files::{entry_names, hash_file, remove_if_present, sync_folder, sync_tree, write_json};
+use super::files::{describe, entry_names, remove_if_present, sync_folder, sync_tree, write_json};
+use super::hashes::remember;
 use super::manifest::{FORMAT_VERSION, MANIFEST, STAGING};
-use super::{Artifact, FileEntry, Manifest, Plan, Summary};
+use super::staging::{FILES, READY, REPLACED, SCRATCH, Staging};
+use super::{Artifact, Journal, Manifest, Plan, Summary};
 use crate::error::InFile;
 use crate::{Error, Result};
-
-const READY: &str = "ready.json";
-const CHECKPOINT: &str = "checkpoint-";
 
 /// What [`Output::begin`] found.
 pub enum Begun {
@@ -36,7 +24,7 @@ pub enum Begun {
 pub struct Output {
     path: PathBuf,
     plan: Plan,
-    _lock: File,
+    staging: Staging,
 }
 
 impl Output {
@@ -50,85 +38,46 @@ impl Output {
                 .help("choose another --out"));
         }
         fs::create_dir_all(path).in_file(path)?;
-        let (plan, staging) = (plan.relative_to(path)?, path.join(STAGING));
-        if !staging.exists() {
-            if let Some(done) =
-                finished(path, &plan, overwrite)?.filter(|done| done.manifest.inputs == plan.inputs)
-            {
-                return Ok(Begun::Done(done));
-            }
-            if let Some(name) = entry_names(path)?.first().filter(|_| !Artifact::exists(path)) {
-                let cause = format!("holds files that tokensift did not write, such as {name:?}");
-                return Err(Error::new(path, cause).help("choose a new or empty folder as --out"));
-            }
+        let (plan, names) = (plan.relative_to(path)?, entry_names(path)?);
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let stranger = names.first().filter(|_| !has(STAGING) && !has(MANIFEST)).cloned();
+        if let Some(name) = stranger.or_else(|| Staging::foreign_entry(path)) {
+            let cause = format!("holds files that tokensift did not write, such as {name:?}");
+            return Err(Error::new(path, cause).help("choose a new or empty folder as --out"));
         }
-        fs::create_dir_all(&staging).in_file(&staging)?;
-        let output = Self { _lock: lock(path, &staging.join("lock"))?, path: path.into(), plan };
-        if output.staged(READY).exists() {
+        if !has(STAGING)
+            && let Some(done) = finished(path, &plan, overwrite)?
+            && done.manifest.inputs == plan.inputs
+        {
+            return Ok(Begun::Done(done));
+        }
+        let output = Self { staging: Staging::claim(path)?, path: path.into(), plan };
+        if output.staging.path(READY).exists() {
             output.publish()?;
         }
         if let Some(mut done) = finished(path, &output.plan, overwrite)? {
             // The inputs are the same, but may have moved.
             done.manifest.inputs.clone_from(&output.plan.inputs);
-            write_json(&path.join(MANIFEST), &output.staged("scratch"), &done.manifest)?;
+            write_json(&path.join(MANIFEST), &output.staging.path(SCRATCH), &done.manifest)?;
             return Ok(Begun::Done(done));
         }
-        output.reset_staging(overwrite)?;
+        output.staging.prepare(&output.plan, overwrite)?;
         Ok(Begun::Fresh(output))
     }
 
-    fn staged(&self, name: &str) -> PathBuf {
-        self.path.join(STAGING).join(name)
-    }
-
-    fn reset_staging(&self, overwrite: bool) -> Result<()> {
-        let recorded = fs::read(self.staged("plan.json")).ok();
-        let recorded = recorded.and_then(|bytes| serde_json::from_slice::<Plan>(&bytes).ok());
-        match recorded {
-            Some(earlier) if earlier.fingerprint() == self.plan.fingerprint() => {}
-            Some(earlier) if !overwrite && self.checkpoint().is_some() => {
-                let cause = format!(
-                    "holds the checkpoint of another run: {}",
-                    self.plan.changes_from(&earlier)
-                );
-                return Err(Error::new(&self.path, cause).help("pass --overwrite to discard it"));
-            }
-            _ => self.remove_checkpoints(u64::MAX)?,
-        }
-        write_json(&self.staged("plan.json"), &self.staged("scratch"), &self.plan)?;
-        remove_if_present(&self.folder())?;
-        fs::create_dir(self.folder()).in_file(self.folder())
-    }
-
-    /// The empty folder in which to write the artifact's files.
+    /// The folder in which to write the artifact's files. It is empty unless the journal is not.
     pub fn folder(&self) -> PathBuf {
-        self.staged("files")
+        self.staging.path(FILES)
     }
 
-    /// The numbers of the checkpoints, rising.
-    fn checkpoints(&self) -> Vec<u64> {
-        let names = entry_names(&self.path.join(STAGING)).unwrap_or_default();
-        let mut numbers: Vec<u64> =
-            names.iter().filter_map(|name| name.strip_prefix(CHECKPOINT)?.parse().ok()).collect();
-        numbers.sort_unstable();
-        numbers
-    }
-
-    fn remove_checkpoints(&self, before: u64) -> Result<()> {
-        for number in self.checkpoints().into_iter().filter(|&number| number < before) {
-            // Renamed first, so that half a checkpoint never bears a checkpoint's name.
-            let (path, discarded) =
-                (self.staged(&format!("{CHECKPOINT}{number}")), self.staged("discarded"));
-            remove_if_present(&discarded)?;
-            fs::rename(&path, &discarded).in_file(&path)?;
-            remove_if_present(&discarded)?;
-        }
-        Ok(())
+    /// How far earlier attempts at this plan came with the files in [`Output::folder`].
+    pub fn journal(&self) -> Journal {
+        self.staging.journal()
     }
 
     /// The folder of the latest checkpoint of this plan.
     pub fn checkpoint(&self) -> Option<PathBuf> {
-        Some(self.staged(&format!("{CHECKPOINT}{}", self.checkpoints().last()?)))
+        self.staging.checkpoint()
     }
 
     /// Has `write` fill a folder, which then replaces the previous checkpoint.
@@ -136,37 +85,19 @@ impl Output {
         &self,
         write: impl FnOnce(&Path) -> Result<(), E>,
     ) -> Result<(), E> {
-        let draft = self.staged("draft");
-        remove_if_present(&draft)?;
-        fs::create_dir(&draft).in_file(&draft)?;
-        write(&draft)?;
-        sync_tree(&draft)?;
-        let number = self.checkpoints().last().map_or(0, |last| last + 1);
-        fs::rename(&draft, self.staged(&format!("{CHECKPOINT}{number}"))).in_file(&draft)?;
-        sync_folder(&self.path.join(STAGING));
-        Ok(self.remove_checkpoints(number)?)
+        self.staging.save_checkpoint(write)
     }
 
     /// Makes the files in [`Output::folder`] the artifact.
     pub fn finish(self, summary: Summary) -> Result<Artifact> {
-        let describe = |name: String| {
-            let path = self.folder().join(&name);
-            Ok(FileEntry {
-                bytes: fs::metadata(&path).in_file(&path)?.len(),
-                blake3: hash_file(&path)?,
-                name,
-            })
-        };
-        let files =
-            sync_tree(&self.folder())?.into_par_iter().map(describe).collect::<Result<Vec<_>>>()?;
+        let files = describe(&self.folder(), sync_tree(&self.folder())?)?;
         let ours = if Artifact::exists(&self.path) {
             Manifest::read(&self.path.join(MANIFEST))?.files
         } else {
             Vec::new()
         };
-        let foreign = |name: &&String| {
-            self.path.join(name).exists() && !ours.iter().any(|file| file.name == **name)
-        };
+        let ours: std::collections::HashSet<_> = ours.iter().map(|file| &file.name).collect();
+        let foreign = |name: &&String| !ours.contains(name) && self.path.join(name).exists();
         if let Some(name) = files.iter().map(|file| &file.name).find(foreign) {
             return Err(Error::new(
                 self.path.join(name),
@@ -185,14 +116,17 @@ impl Output {
             summary,
             files,
         };
-        write_json(&self.staged(READY), &self.staged("scratch"), &manifest)?;
+        write_json(&self.staging.path(READY), &self.staging.path(SCRATCH), &manifest)?;
+        sync_folder(&self.path.join(STAGING));
         self.publish()?;
+        let paths: Vec<_> = manifest.files.iter().map(|file| self.path.join(&file.name)).collect();
+        remember(&paths, manifest.files.iter().map(|file| file.blake3.as_str()));
         Ok(Artifact { path: self.path.clone(), manifest })
     }
 
     /// Swaps the staged files in. Each step can be repeated after a crash.
     fn publish(&self) -> Result<()> {
-        let (manifest, replaced) = (self.path.join(MANIFEST), self.staged("replaced.json"));
+        let (manifest, replaced) = (self.path.join(MANIFEST), self.staging.path(REPLACED));
         if manifest.exists() {
             fs::rename(&manifest, &replaced).in_file(&manifest)?;
         }
@@ -208,7 +142,7 @@ impl Output {
             }
             remove_if_present(&replaced)?;
         }
-        for file in Manifest::read(&self.staged(READY))?.files {
+        for file in Manifest::read(&self.staging.path(READY))?.files {
             let (from, to) = (self.folder().join(&file.name), self.path.join(&file.name));
             if from.exists() {
                 fs::create_dir_all(to.parent().unwrap_or(&self.path))
@@ -216,20 +150,11 @@ impl Output {
                     .in_file(&to)?;
             }
         }
-        self.remove_checkpoints(u64::MAX)?;
+        self.staging.forget_progress()?;
         sync_folder(&self.path);
-        fs::rename(self.staged(READY), &manifest).in_file(&manifest)?;
+        fs::rename(self.staging.path(READY), &manifest).in_file(&manifest)?;
         sync_folder(&self.path);
         Ok(())
-    }
-}
-
-impl Drop for Output {
-    fn drop(&mut self) {
-        if self.checkpoint().is_none() && !self.staged(READY).exists() {
-            let _ = fs::remove_dir_all(self.path.join(STAGING));
-            let _ = fs::remove_dir(&self.path); // Succeeds only if it is empty.
-        }
     }
 }
 
@@ -250,14 +175,5 @@ fn finished(path: &Path, plan: &Plan, overwrite: bool) -> Result<Option<Artifact
         Ok(()) => Ok(Some(artifact)),
         Err(_) if overwrite => Ok(None),
         Err(error) => Err(error),
-    }
-}
-
-fn lock(output: &Path, path: &Path) -> Result<File> {
-    let file = File::create(path).in_file(path)?;
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => Err(Error::new(output, "another process is writing here")),
-        // Some cluster file systems are mounted without locks; work must go on there.
-        Ok(()) | Err(TryLockError::Error(_)) => Ok(file),
     }
 }

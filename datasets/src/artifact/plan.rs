@@ -6,8 +6,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::files::{hash_json, relative_path};
-use super::{Artifact, Input, Kind, Manifest};
+use super::files::relative_path;
+use super::{Artifact, Input, Kind, Manifest, hash_json};
+use crate::remote::is_url;
 use crate::{Error, Result};
 
 /// Everything that decides a stage's result.
@@ -71,7 +72,7 @@ impl Plan {
 
     /// Makes the paths of the inputs relative to the existing folder `out`.
     pub(super) fn relative_to(mut self, out: &Path) -> Result<Self> {
-        for input in &mut self.inputs {
+        for input in self.inputs.iter_mut().filter(|input| !is_url(&input.path)) {
             input.path = relative_path(out, &input.path)?;
             if !input.path.starts_with("..") {
                 let cause =

@@ -1,114 +1,189 @@
-//! One document per record of a Parquet file.
+//! Parquet, one row group at a time.
 
-use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::io::{BufRead, BufReader, Read};
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, Schema};
-use arrow::json::writer::{LineDelimited, WriterBuilder};
+use arrow::datatypes::{DataType, FieldRef, Schema};
+use bytes::Bytes;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
     ParquetRecordBatchReaderBuilder,
 };
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaDataReader};
+use parquet::file::reader::{ChunkReader, Length};
 
-use super::{CHUNK_BYTES, Chunk, Document, Reader, missing_field};
+use super::batches::Batches;
+use super::{
+    CHUNK_BYTES, NESTING, Position, RECORD_BYTES, Reader, Reading, Record, Source, too_deep,
+    too_large,
+};
 use crate::decoding::guarded;
-use crate::error::InFile;
 use crate::{Error, Place, Result};
 
-pub(super) struct ParquetReader {
-    path: PathBuf,
-    batches: ParquetRecordBatchReader,
-    text_column: usize,
-    bytes: u64,
-    records: u64,
-    records_read: u64,
+pub(super) struct Parquet {
+    source: Source,
+    metadata: ArrowReaderMetadata,
+    /// The number of records before each row group, and in all.
+    starts: Vec<u64>,
+    decoder: Option<ParquetRecordBatchReader>,
+    /// The end of a row group that is read record by record, to find the first broken one.
+    suspect_until: u64,
+    batches: Batches,
 }
 
-impl ParquetReader {
-    pub fn open(path: &Path, file: File, text_field: &str) -> Result<Self> {
-        let bytes = file.metadata().in_file(path)?.len();
-        // The writer's own Arrow types (dictionaries, views) would only multiply the cases here.
-        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        let metadata = guarded(|| ArrowReaderMetadata::load(&file, options))
-            .map_err(|cause| Error::new(path, format!("is cut off or damaged: {cause}")))?;
-        let mut fields = metadata.schema().fields().to_vec();
-        let Some(text_column) = fields.iter().position(|field| field.name() == text_field) else {
-            let found: Vec<_> = fields.iter().map(|field| field.name().as_str()).collect();
-            return Err(missing_field(path, text_field, &found));
+impl Parquet {
+    pub fn open(source: Source, reading: &Reading, from: Position) -> Result<Self> {
+        let damaged =
+            |cause| Error::damage(source.path(), format!("is cut off or damaged: {cause}"));
+        let footer = Arc::new(
+            guarded(|| ParquetMetaDataReader::new().parse_and_finish(&source)).map_err(damaged)?,
+        );
+        // A list takes two levels here. The exact depth is checked once recursing is known to be safe.
+        let columns = footer.file_metadata().schema_descr().columns();
+        if columns.iter().any(|column| column.path().parts().len() > 2 * NESTING) {
+            return Err(too_deep(source.path()));
+        }
+        let load = || -> Result<_, ParquetError> {
+            // The writer's own Arrow types would only multiply the cases here.
+            let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+            let plain = ArrowReaderMetadata::try_new(footer.clone(), options)?;
+            let schema =
+                Schema::new(plain.schema().fields().iter().map(with_views).collect::<Vec<_>>());
+            let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
+            Ok(ArrowReaderMetadata::try_new(footer.clone(), options).unwrap_or(plain))
         };
-        // 64-bit offsets, because a batch of long documents can pass 2 GB.
-        let wide = match fields[text_column].data_type() {
-            DataType::Utf8 => DataType::LargeUtf8,
-            DataType::Binary => DataType::LargeBinary,
-            DataType::Null => DataType::Null,
-            other => {
-                return Err(Error::new(
-                    path,
-                    format!("field {text_field:?} holds {other}, not strings"),
-                ));
+        let metadata = guarded(load).map_err(damaged)?;
+        let (file, mut starts) = (metadata.metadata().file_metadata(), vec![0u64]);
+        for group in metadata.metadata().row_groups() {
+            starts.push(starts[starts.len() - 1].saturating_add(group.num_rows() as u64));
+        }
+        // Some writers leave the total at 0.
+        let total = starts[starts.len() - 1];
+        if total >> 40 > 0 || ![0, total as i64].contains(&file.num_rows()) {
+            return Err(damaged("its counts of records disagree".into()));
+        }
+        source.expect_cursors(file.schema_descr().num_columns());
+        let batches = Batches::new(source.path(), metadata.schema(), reading, from.records)?;
+        Ok(Self { source, metadata, starts, decoder: None, suspect_until: 0, batches })
+    }
+
+    /// Decodes more of the row group `number`.
+    fn decode(&mut self, number: usize) -> Result<(), ParquetError> {
+        let (group, next) = (self.metadata.metadata().row_group(number), self.batches.records);
+        let mut decoder = match self.decoder.take() {
+            Some(decoder) => decoder,
+            None => {
+                // Long lists can take almost no room in the file.
+                let values =
+                    group.columns().iter().map(|column| column.num_values().max(0) as usize);
+                let bytes =
+                    (group.total_byte_size().max(0) as usize).max(4 * values.sum::<usize>());
+                let record_bytes = (bytes / group.num_rows() as usize).max(1);
+                let size = if next < self.suspect_until { 1 } else { CHUNK_BYTES / record_bytes };
+                let (source, metadata) = (self.source.clone(), self.metadata.clone());
+                ParquetRecordBatchReaderBuilder::new_with_metadata(source, metadata)
+                    .with_row_groups(vec![number])
+                    .with_offset((next - self.starts[number]) as usize)
+                    .with_batch_size(size.clamp(1, 1024))
+                    .build()?
             }
         };
-        fields[text_column] = Arc::new(fields[text_column].as_ref().clone().with_data_type(wide));
-        let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
-        let metadata =
-            ArrowReaderMetadata::try_new(metadata.metadata().clone(), options).in_file(path)?;
+        let left = self.starts[number + 1] - next;
+        let batch = decoder.next().transpose()?.filter(|batch| batch.num_rows() as u64 <= left);
+        let batch = batch.ok_or(ParquetError::General("the count of records is wrong".into()))?;
+        self.decoder = ((batch.num_rows() as u64) < left).then_some(decoder);
+        self.batches.refill(batch);
+        Ok(())
+    }
 
-        let groups = metadata.metadata().row_groups();
-        let records = groups.iter().map(|group| group.num_rows().max(0) as u64).sum();
-        let record_bytes =
-            groups.iter().map(|group| group.total_byte_size() / group.num_rows().max(1));
-        let batch_size =
-            (CHUNK_BYTES / record_bytes.max().unwrap_or(1).max(1) as usize).clamp(1, 1024);
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
-        let batches = builder.with_batch_size(batch_size).build().in_file(path)?;
-        Ok(Self { path: path.into(), batches, text_column, bytes, records, records_read: 0 })
+    /// Whether the row group `number` is a single record, and by its metadata far past the limit.
+    fn is_one_huge_record(&self, number: usize) -> bool {
+        let group = self.metadata.metadata().row_group(number);
+        let limit = 2 * RECORD_BYTES as i64;
+        let huge = |column: &ColumnChunkMetaData| {
+            column.uncompressed_size().max(column.num_values()) > limit
+        };
+        group.num_rows() == 1 && group.columns().iter().any(huge)
     }
 }
 
-impl Reader for ParquetReader {
-    fn next_chunk(&mut self) -> Result<Option<Chunk>> {
-        let first = self.records_read + 1;
-        let unreadable = |cause: String| {
-            Error::new(&self.path, format!("cannot be read from here on: {cause}"))
-                .at(Place::Record(first))
-        };
-        let Some(batch) = guarded(|| self.batches.next().transpose()).map_err(unreadable)? else {
-            if self.records_read != self.records {
-                return Err(unreadable(format!("it should have {} records", self.records)));
-            }
-            return Ok(None);
-        };
-        self.records_read += batch.num_rows() as u64;
-        let (path, text_column) = (self.path.clone(), self.text_column);
-        Ok(Some(Box::new(move || documents(batch, text_column, &path, first))))
-    }
-
-    fn bytes_read(&self) -> u64 {
-        (self.bytes as f64 * self.records_read as f64 / self.records.max(1) as f64) as u64
-    }
-}
-
-fn documents(
-    mut batch: RecordBatch,
-    text_column: usize,
-    path: &Path,
-    first: u64,
-) -> Result<Vec<Document>> {
-    let texts = cast(&batch.remove_column(text_column), &DataType::LargeBinary).in_file(path)?;
-    let mut writer =
-        WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
-    writer.write(&batch).and_then(|()| writer.finish()).in_file(path)?;
-    let others = String::from_utf8(writer.into_inner()).in_file(path)?;
-    let mut others = others.lines();
-    let document = |(text, number): (Option<&[u8]>, u64)| {
-        let place = Place::Record(number);
-        let text = String::from_utf8(text.unwrap_or_default().into()).map_err(|cause| {
-            Error::new(path, format!("the text is not UTF-8: {cause}")).at(place)
-        })?;
-        Ok(Document { place, text, fields: others.next().unwrap_or("{}").into() })
+/// Views point into the pages, so no offset overflows, and a repeated text is not copied.
+fn with_views(field: &FieldRef) -> FieldRef {
+    let kind = match field.data_type() {
+        DataType::Utf8 => DataType::Utf8View,
+        DataType::Binary => DataType::BinaryView,
+        DataType::List(inner) => DataType::List(with_views(inner)),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(with_views).collect()),
+        _ => return field.clone(),
     };
-    texts.as_binary::<i64>().iter().zip(first..).map(document).collect()
+    Arc::new(field.as_ref().clone().with_data_type(kind))
+}
+
+impl Reader for Parquet {
+    fn next(&mut self) -> Result<Option<Record>> {
+        loop {
+            if let Some(record) = self.batches.next()? {
+                return Ok(Some(record));
+            }
+            let next = self.batches.records;
+            let number = self.starts.partition_point(|&start| start <= next) - 1;
+            let Some(&end) = self.starts.get(number + 1) else { return Ok(None) };
+            if self.is_one_huge_record(number) {
+                return Ok(Some(self.batches.stretch(Err(too_large(self.source.path())), 1)));
+            }
+            let Err(cause) = guarded(|| self.decode(number)) else { continue };
+            self.source.check().map_err(|error| error.at(Place::Record(next + 1)))?;
+            if std::mem::replace(&mut self.suspect_until, end) == end {
+                let cause = format!("cannot be read from here to record {end}: {cause}");
+                let error = Error::damage(self.source.path(), cause);
+                return Ok(Some(self.batches.stretch(Err(error), end - next)));
+            }
+        }
+    }
+}
+
+impl Length for Source {
+    fn len(&self) -> u64 {
+        self.bytes
+    }
+}
+
+impl ChunkReader for Source {
+    type T = BufReader<Source>;
+
+    /// The decoder calls this at the start of each page, and then allocates what the page announces.
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        let mut reader = BufReader::new(self.at(start));
+        if let Some(bytes) = page_bytes(reader.fill_buf()?) {
+            self.check_room(bytes)?;
+        }
+        Ok(reader)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        if start.saturating_add(length as u64) > self.bytes {
+            return Err(ParquetError::EOF("a page lies past the end of the file".into()));
+        }
+        self.check_room(length as u64)?;
+        let mut bytes = vec![0; length];
+        self.at(start).read_exact(&mut bytes)?;
+        Ok(bytes.into())
+    }
+}
+
+/// The memory that it takes to decode a page, by its header. That is Thrift, and starts with the
+/// type, two sizes and perhaps a checksum, and then a struct whose first field counts the values.
+fn page_bytes(mut header: &[u8]) -> Option<u64> {
+    /// The byte 0x15, and a zigzag varint.
+    fn number(header: &mut &[u8]) -> Option<u64> {
+        let digits = header.strip_prefix(&[0x15])?;
+        let length = digits.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1;
+        *header = &digits[length..];
+        Some(digits[..length].iter().rfold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f)) / 2)
+    }
+    number(&mut header)?;
+    let sizes = number(&mut header)? + number(&mut header)?;
+    number(&mut header);
+    Some(sizes + 16 * number(&mut header.get(1..)?).unwrap_or(0))
 }

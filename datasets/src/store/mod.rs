@@ -3,26 +3,32 @@
 //! An id, of a row or of a document, is the shard's number times 2³² plus the position within the
 //! shard. So ids rise in input order, and no shard needs to know the size of another.
 
+mod encode;
+mod extents;
+mod flags;
 mod pack;
+mod shard_writer;
 mod trace;
 mod write;
 
 use std::path::{Path, PathBuf};
 
-use arrow::array::{AsArray, ListArray};
-use arrow::datatypes::UInt32Type;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::flags::DocumentFlags;
 pub use self::pack::Packing;
 pub use self::trace::{Origin, Trace};
-pub use self::write::{StoreSettings, tokenize};
+pub use self::write::{StoreSettings, Watcher, tokenize};
 use crate::artifact::{Artifact, Kind};
-use crate::table::{Part, column, read_part};
-use crate::{Error, Result, Row, Tokenizer};
+use crate::columns::{flag_lists, id_lists, odd_column};
+use crate::table::{Part, read_part};
+use crate::{Error, Reading, Result, Row, Tokenizer};
 
 const SHARD_SHIFT: u32 = 32;
 const DOCUMENTS: &str = "_documents";
+const SKIPPED: &str = "_skipped";
+pub(crate) const LOSS_MASK: &str = "loss_mask";
 pub(crate) const TOKENIZER: &str = "_tokenizer.json";
 
 /// What the manifest tells readers.
@@ -33,16 +39,42 @@ struct Layout {
     vocabulary_hash: String,
     eos_token: String,
     eos_id: u32,
+    #[serde(default)]
+    packing: Packing,
+    #[serde(default)]
+    prepacked: bool,
+    #[serde(default)]
+    reading: Reading,
     shards: Vec<ShardLayout>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 struct ShardLayout {
     source: String,
     tokens: u64,
+    /// Documents, counted apart from those stored and those skipped, whose sum it must be.
+    read: u64,
     skipped: u64,
+    /// Of the skipped documents, those that were not merely empty.
+    #[serde(skip_serializing_if = "is_default")]
+    broken: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    cut_short: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    plain_text: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pretokenized: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    prompt_tokens: u64,
     rows: Vec<Part>,
     documents: Vec<Part>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    skipped_parts: Vec<Part>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// Where one part lies among all rows.
@@ -82,8 +114,8 @@ impl Store {
             Error::new(artifact.path(), format!("its manifest is not a store's: {cause}"))
         })?;
         let (mut parts, mut first_position) = (Vec::new(), 0);
-        for (shard, number) in layout.shards.iter().zip(0u64..) {
-            let mut first_id = number << SHARD_SHIFT;
+        for (number, shard) in layout.shards.iter().enumerate() {
+            let mut first_id = Self::first_id(number);
             for Part { name, rows } in &shard.rows {
                 parts.push(PartSpan {
                     path: artifact.path().join(name),
@@ -118,6 +150,32 @@ impl Store {
         (&self.layout.eos_token, self.layout.eos_id)
     }
 
+    /// Whether its documents have prompts, so that its rows have masks.
+    pub fn has_prompts(&self) -> bool {
+        self.layout.reading.prompt.is_some()
+    }
+
+    pub(crate) fn packing(&self) -> Packing {
+        self.layout.packing
+    }
+
+    pub(crate) fn is_prepacked(&self) -> bool {
+        self.layout.prepacked
+    }
+
+    pub(crate) fn reading(&self) -> &Reading {
+        &self.layout.reading
+    }
+
+    /// The number of the shard that the row or document `id` belongs to.
+    pub(crate) fn shard_of(id: u64) -> usize {
+        (id >> SHARD_SHIFT) as usize
+    }
+
+    pub(crate) fn first_id(shard: usize) -> u64 {
+        (shard as u64) << SHARD_SHIFT
+    }
+
     /// Its copy of `tokenizer.json`.
     pub fn tokenizer_path(&self) -> PathBuf {
         self.artifact.path().join(TOKENIZER)
@@ -130,7 +188,7 @@ impl Store {
 
     /// The source of the shard that the row `id` would belong to.
     pub fn source(&self, id: u64) -> Option<&str> {
-        Some(&self.layout.shards.get((id >> SHARD_SHIFT) as usize)?.source)
+        Some(&self.layout.shards.get(Self::shard_of(id))?.source)
     }
 
     /// Fails unless ids mean the same here and in `other`.
@@ -193,19 +251,16 @@ impl Store {
         let numbers: Vec<usize> =
             positions.iter().map(|position| (position - part.first_position) as usize).collect();
         let mut rows = Vec::with_capacity(numbers.len());
-        for batch in read_part(&part.path, &["input_ids"], Some(&numbers))? {
+        let columns = &["input_ids", LOSS_MASK][..1 + usize::from(self.has_prompts())];
+        for batch in read_part(&part.path, columns, Some(&numbers))? {
             let batch = batch?;
-            let lists: &ListArray = column(&batch, "input_ids", &part.path)?;
-            let damaged =
-                || Error::new(&part.path, "its input_ids are not as tokensift writes them");
-            let tokens =
-                lists.values().as_primitive_opt::<UInt32Type>().ok_or_else(damaged)?.values();
-            for bounds in lists.value_offsets().windows(2) {
-                let tokens = tokens[bounds[0] as usize..bounds[1] as usize].to_vec();
+            let mut masks = flag_lists(&batch, LOSS_MASK, &part.path)?.into_iter().flatten();
+            for tokens in id_lists(&batch, "input_ids", &part.path)?.into_iter().flatten() {
                 if !(1..=self.seq_len()).contains(&tokens.len()) {
-                    return Err(damaged());
+                    return Err(odd_column("input_ids", &part.path));
                 }
-                rows.push(Row::new(part.first_id + numbers[rows.len()] as u64, tokens));
+                let id = part.first_id + numbers[rows.len()] as u64;
+                rows.push(Row { loss_mask: masks.next(), ..Row::new(id, tokens) });
             }
         }
         Ok(rows)

@@ -2,23 +2,28 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray, StructArray, UInt32Array, UInt64Array};
+use arrow::array::{
+    ArrayRef, BooleanArray, RecordBatch, StringArray, StructArray, UInt32Array, UInt64Array,
+};
 use arrow::error::ArrowError;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use crate::table::{list_of, record_batch};
+use super::{LOSS_MASK, StoreSettings};
+use crate::columns::{list_of, record_batch};
 
 /// How documents become rows. Either way a short last row is kept, so no token is lost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Packing {
     /// A shard's documents lie end to end.
+    #[default]
     Concat,
     /// Each document starts a new row.
     Document,
 }
 
 /// The stretch of a row that comes from one document.
+#[derive(Clone, Serialize, Deserialize)]
 struct Span {
     document_id: u64,
     /// How many of the document's tokens lie in earlier rows.
@@ -27,11 +32,14 @@ struct Span {
 }
 
 /// The rows of one shard that have not been written yet, the last of which may be unfinished.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Packer {
     seq_len: usize,
     packing: Packing,
     next_row_id: u64,
     tokens: Vec<u32>,
+    /// Which of them bear a loss, if documents have prompts.
+    mask: Option<Vec<bool>>,
     spans: Vec<Span>,
     /// The numbers of tokens and of spans in each finished row.
     finished: Vec<(usize, usize)>,
@@ -40,33 +48,55 @@ pub(super) struct Packer {
 }
 
 impl Packer {
-    pub fn new(seq_len: usize, packing: Packing, next_row_id: u64) -> Self {
+    pub fn new(settings: &StoreSettings, next_row_id: u64) -> Self {
         Self {
-            seq_len,
-            packing,
+            seq_len: settings.seq_len,
+            packing: settings.packing,
             next_row_id,
             tokens: Vec::new(),
+            mask: settings.reading.prompt.as_ref().map(|_| Vec::new()),
             spans: Vec::new(),
             finished: Vec::new(),
             open: (0, 0),
         }
     }
 
-    pub fn push(&mut self, document_id: u64, tokens: &[u32]) {
+    /// Adds a document's `tokens` from `offset` on. Its first `prompt` tokens bear no loss.
+    pub fn push(&mut self, document_id: u64, tokens: &[u32], mut offset: usize, prompt: usize) {
         self.tokens.extend_from_slice(tokens);
-        let mut offset = 0;
-        while offset < tokens.len() {
-            let length = (self.seq_len - self.open.0).min(tokens.len() - offset);
-            self.spans.push(Span { document_id, offset: offset as u32, length: length as u32 });
-            self.open = (self.open.0 + length, self.open.1 + 1);
+        let end = offset + tokens.len();
+        while offset < end {
+            let length = (self.seq_len - self.open.0).min(end - offset);
+            if let Some(mask) = &mut self.mask {
+                mask.extend((0..length).map(|at| offset + at >= prompt && self.open.0 + at > 0));
+            }
+            match self.spans.last_mut() {
+                Some(span) if offset > 0 && self.open.0 > 0 => span.length += length as u32,
+                _ => {
+                    self.spans.push(Span {
+                        document_id,
+                        offset: offset as u32,
+                        length: length as u32,
+                    });
+                    self.open.1 += 1;
+                }
+            }
+            self.open.0 += length;
             offset += length;
             if self.open.0 == self.seq_len {
                 self.end_row();
             }
         }
+    }
+
+    pub fn end_document(&mut self) {
         if self.packing == Packing::Document {
             self.end_row();
         }
+    }
+
+    pub fn held_tokens(&self) -> usize {
+        self.tokens.len()
     }
 
     pub fn end_row(&mut self) {
@@ -101,12 +131,16 @@ impl Packer {
         ])?);
         let ids = self.next_row_id..self.next_row_id + rows.len() as u64;
         self.next_row_id = ids.end;
-        record_batch([
+        let mask = self.mask.as_mut().map(|mask| {
+            let finished: Vec<bool> = mask.drain(..mask.len() - self.open.0).collect();
+            (LOSS_MASK, list_of(BooleanArray::from(finished), rows.iter().map(|row| row.0)))
+        });
+        let columns = [
             ("row_id", Arc::new(UInt64Array::from_iter_values(ids)) as ArrayRef),
             ("input_ids", list_of(tokens, rows.iter().map(|row| row.0))),
             ("source", Arc::new(StringArray::from_iter_values(rows.iter().map(|_| source)))),
             ("spans", list_of(spans, rows.iter().map(|row| row.1))),
-        ])
-        .map(Some)
+        ];
+        record_batch(columns.into_iter().chain(mask)).map(Some)
     }
 }

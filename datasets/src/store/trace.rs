@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use arrow::array::{AsArray, LargeStringArray, ListArray, RecordBatch, UInt32Array, UInt64Array};
+use arrow::array::{LargeStringArray, RecordBatch, UInt64Array};
 use serde::Serialize;
 use serde_json::Value;
 
+use super::extents::Spans;
 use super::{DOCUMENTS, SHARD_SHIFT, Store};
-use crate::error::InFile;
-use crate::table::{column, read_part};
+use crate::columns::column;
+use crate::table::read_part;
 use crate::{Error, Result, Tokenizer};
 
 /// One row, in full.
@@ -54,25 +55,19 @@ impl Store {
         let part = self.part_of(row_id)?;
         let input_ids = self.read(&[self.position(row_id)?])?.remove(0).tokens;
         let batch = read_one(&part.path, &["spans"], row_id - part.first_id)?;
-        let spans = column::<ListArray>(&batch, "spans", &part.path)?.value(0);
-        let spans = RecordBatch::from(
-            spans.as_struct_opt().ok_or("its spans are not structs").in_file(&part.path)?,
-        );
-        let ids: &UInt64Array = column(&spans, "document_id", &part.path)?;
-        let offsets: &UInt32Array = column(&spans, "offset", &part.path)?;
-        let lengths: &UInt32Array = column(&spans, "length", &part.path)?;
+        let Spans { ids, offsets, lengths, .. } = Spans::of(&batch, &part.path)?;
         let origin = |span| self.origin(ids.value(span), offsets.value(span), lengths.value(span));
         Ok(Trace {
             row_id,
             source: self.source(row_id).unwrap_or_default().into(),
             text: tokenizer.decode(&input_ids)?,
             input_ids,
-            documents: (0..spans.num_rows()).map(origin).collect::<Result<_>>()?,
+            documents: (0..ids.len()).map(origin).collect::<Result<_>>()?,
         })
     }
 
     fn origin(&self, document_id: u64, offset: u32, length: u32) -> Result<Origin> {
-        let shard = self.layout.shards.get((document_id >> SHARD_SHIFT) as usize);
+        let shard = self.layout.shards.get(Self::shard_of(document_id));
         let mut row = document_id % (1 << SHARD_SHIFT);
         for part in shard.iter().flat_map(|shard| &shard.documents) {
             if row < part.rows {

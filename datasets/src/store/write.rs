@@ -4,21 +4,19 @@
 //! when there are not. Within a shard, reading, encoding and writing overlap.
 
 use std::fs;
-use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
 
-use arrow::array::{ArrayRef, LargeStringArray, StringArray, UInt64Array};
 use rayon::prelude::*;
 use serde_json::json;
 
-use super::pack::Packer;
-use super::{DOCUMENTS, Layout, Packing, SHARD_SHIFT, ShardLayout, TOKENIZER, total_rows};
-use crate::artifact::Summary;
-use crate::error::InFile;
-use crate::read::{self, Chunk, Document};
-use crate::table::{TableWriter, record_batch};
-use crate::{Error, Result, Shard, Tokenizer};
+use super::encode::Encoder;
+use super::shard_writer::{ShardState, ShardWriter};
+use super::{DOCUMENTS, Layout, Packing, ShardLayout, TOKENIZER, total_rows};
+use crate::artifact::{Output, Summary};
+use crate::error::{InFile, Nature};
+use crate::read::Records;
+use crate::{Error, Reading, Result, Shard, Tokenizer};
 
 /// How text becomes rows.
 #[derive(Clone, Debug)]
@@ -28,29 +26,59 @@ pub struct StoreSettings {
     pub seq_len: usize,
     /// The id that ends each document.
     pub eos_id: u32,
-    /// The field that holds a document's text.
-    pub text_field: String,
+    /// How shards become documents.
+    pub reading: Reading,
     /// How documents share rows.
     pub packing: Packing,
+    /// Whether records are rows of token ids already, and so get no end-of-text token.
+    pub prepacked: bool,
+    /// Whether a broken record is listed and passed over, instead of being an error.
+    pub skip_broken: bool,
+    /// The bytes of records after which a shard's parts are closed and its progress is saved.
+    pub part_bytes: u64,
 }
 
 impl StoreSettings {
     /// Packs the field `text` end to end.
     pub fn new(seq_len: usize, eos_id: u32) -> Self {
-        Self { seq_len, eos_id, text_field: "text".into(), packing: Packing::Concat }
+        Self {
+            seq_len,
+            eos_id,
+            reading: Reading::default(),
+            packing: Packing::Concat,
+            prepacked: false,
+            skip_broken: false,
+            part_bytes: 64_000_000,
+        }
     }
 }
 
-/// Writes the files of a store into the empty `folder`, and returns what its manifest must say.
-///
-/// `progress` is told how many more input bytes have been read.
+/// Follows [`tokenize`], and can have it stop.
+pub trait Watcher: Sync {
+    /// Earlier attempts have dealt with this many documents, and bytes of input.
+    fn resumed(&self, _documents: u64, _bytes: u64) {}
+
+    /// This many more bytes of input have been read.
+    fn advanced(&self, _bytes: u64) {}
+
+    /// Whether to stop as soon as progress has been saved.
+    fn wants_stop(&self) -> bool {
+        false
+    }
+}
+
+impl Watcher for () {}
+
+/// Writes the files of a store into `output`, from where earlier attempts left off. Returns what
+/// its manifest must say, or `None` if `watcher` had it stop.
 pub fn tokenize(
     shards: &[Shard],
     tokenizer: &Tokenizer,
     settings: &StoreSettings,
-    folder: &Path,
-    progress: &(dyn Fn(u64) + Sync),
-) -> Result<Summary> {
+    output: &Output,
+    watcher: &dyn Watcher,
+) -> Result<Option<Summary>> {
+    let folder = output.folder();
     let (Some(first), Some(eos_token), 2..) =
         (shards.first(), tokenizer.token(settings.eos_id), settings.seq_len)
     else {
@@ -60,187 +88,141 @@ pub fn tokenize(
         ));
     };
     fs::write(folder.join(TOKENIZER), tokenizer.json()).in_file(folder.join(TOKENIZER))?;
-    fs::create_dir(folder.join(DOCUMENTS)).in_file(folder.join(DOCUMENTS))?;
-    let job =
-        Job { tokenizer, settings, folder, progress, first_failure: AtomicUsize::new(usize::MAX) };
-    let layouts = job.run(shards)?;
+    fs::create_dir_all(folder.join(DOCUMENTS)).in_file(folder.join(DOCUMENTS))?;
+    let job = Job { tokenizer, settings, output, watcher, first_failure: usize::MAX.into() };
+    let layouts = match job.run(shards).and_then(|layouts| not_empty(layouts, first)) {
+        Ok(Some(layouts)) => layouts,
+        Ok(None) => return Ok(None),
+        Err(error) => {
+            // The same command would fail again, and no other can use what this one has written.
+            if error.nature != Nature::Passing {
+                output.journal().clear()?;
+            }
+            return Err(error);
+        }
+    };
 
     let total = |count: fn(&ShardLayout) -> u64| layouts.iter().map(count).sum::<u64>();
-    let (documents, skipped) =
-        (total(|shard| total_rows(&shard.documents)), total(|shard| shard.skipped));
-    if documents == 0 {
-        let others = if shards.len() > 1 { ", nor in the other inputs" } else { "" };
-        let cause = format!(
-            "no documents with text here{others} ({skipped} have a null or empty {:?})",
-            settings.text_field
-        );
-        return Err(Error::new(&first.path, cause));
-    }
     let mut summary = Summary::new(json!({
         "rows": total(|shard| total_rows(&shard.rows)),
         "tokens": total(|shard| shard.tokens),
         "shards": shards.len(),
-        "documents_read": documents + skipped,
-        "documents": documents,
-        "documents_skipped": skipped,
+        "documents_read": total(|shard| shard.read),
+        "documents": total(|shard| total_rows(&shard.documents)),
+        "documents_skipped": total(|shard| shard.skipped),
     }));
+    let rarer = [
+        ("documents_broken", total(|shard| shard.broken)),
+        ("shards_cut_short", total(|shard| shard.cut_short.into())),
+        ("shards_of_plain_text", total(|shard| shard.plain_text.into())),
+        ("documents_pretokenized", total(|shard| shard.pretokenized)),
+        ("prompt_tokens", total(|shard| shard.prompt_tokens)),
+    ];
+    let rarer = rarer.into_iter().filter(|(_, count)| *count > 0);
+    summary.counts.extend(rarer.map(|(name, count)| (name.into(), count.into())));
     summary.layout = json!(Layout {
         seq_len: settings.seq_len,
         vocabulary_size: tokenizer.vocabulary_size(),
         vocabulary_hash: tokenizer.vocabulary_hash().into(),
         eos_token,
         eos_id: settings.eos_id,
+        packing: settings.packing,
+        prepacked: settings.prepacked,
+        reading: settings.reading.clone(),
         shards: layouts,
     });
-    Ok(summary)
+    Ok(Some(summary))
+}
+
+fn not_empty(layouts: Option<Vec<ShardLayout>>, first: &Shard) -> Result<Option<Vec<ShardLayout>>> {
+    match layouts {
+        Some(layouts) if layouts.iter().all(|shard| shard.documents.is_empty()) => {
+            let others = if layouts.len() > 1 { ", nor in the other inputs" } else { "" };
+            let total = |count: fn(&ShardLayout) -> u64| layouts.iter().map(count).sum::<u64>();
+            let (empty, broken) =
+                (total(|shard| shard.skipped - shard.broken), total(|shard| shard.broken));
+            let cause = format!(
+                "no documents with text here{others} ({empty} are null or empty, and {broken} broken)"
+            );
+            Err(Error::mismatch(&first.path, cause))
+        }
+        other => Ok(other),
+    }
 }
 
 struct Job<'a> {
     tokenizer: &'a Tokenizer,
     settings: &'a StoreSettings,
-    folder: &'a Path,
-    progress: &'a (dyn Fn(u64) + Sync),
+    output: &'a Output,
+    watcher: &'a dyn Watcher,
     /// Later shards stop early. Earlier ones go on, so the error reported is always the same.
     first_failure: AtomicUsize,
 }
 
-type Encoded = Vec<(Document, Vec<u32>)>;
-
 impl Job<'_> {
-    fn run(&self, shards: &[Shard]) -> Result<Vec<ShardLayout>> {
-        let results: Vec<OnceLock<Result<ShardLayout>>> =
-            shards.iter().map(|_| OnceLock::new()).collect();
+    fn run(&self, shards: &[Shard]) -> Result<Option<Vec<ShardLayout>>> {
+        let load = |number| ShardState::load(number, self.settings, self.output);
+        let states = (0..shards.len()).map(load).collect::<Result<Vec<_>>>()?;
+        if let documents @ 1.. = states.iter().map(|state| state.layout.read).sum() {
+            self.watcher.resumed(documents, states.iter().map(|state| state.bytes_read).sum());
+        }
+        let results: Vec<OnceLock<_>> = shards.iter().map(|_| OnceLock::new()).collect();
         let next = AtomicUsize::new(0);
         let work = || loop {
             let number = next.fetch_add(1, Ordering::Relaxed);
-            let Some(shard) = shards.get(number).filter(|_| !self.cancelled(number)) else { break };
-            if results[number].get_or_init(|| self.run_shard(shard, number)).is_err() {
+            let Some(shard) = shards.get(number) else { break };
+            let run = || self.run_shard(shard, number, states[number].clone());
+            if results[number].get_or_init(run).is_err() {
                 self.first_failure.fetch_min(number, Ordering::Relaxed);
             }
         };
         rayon::scope(|scope| {
             (0..rayon::current_num_threads()).for_each(|_| scope.spawn(|_| work()))
         });
-        results.into_iter().filter_map(OnceLock::into_inner).collect()
+        let layouts = results.into_iter().filter_map(OnceLock::into_inner);
+        Ok(layouts.collect::<Result<Vec<_>>>()?.into_iter().collect())
     }
 
     fn cancelled(&self, number: usize) -> bool {
         self.first_failure.load(Ordering::Relaxed) < number
     }
 
-    fn run_shard(&self, shard: &Shard, number: usize) -> Result<ShardLayout> {
-        let mut reader = read::open(&shard.path, &self.settings.text_field)?;
-        let mut writer = ShardWriter::new(self, shard, number);
-        let (mut chunk, mut encoded, mut reported) = (reader.next_chunk()?, Vec::new(), 0);
-        while let Some(current) = chunk.filter(|_| !self.cancelled(number)) {
-            let (fresh, (written, next)) = rayon::join(
-                || self.encode(current, shard),
-                || rayon::join(|| writer.write(encoded), || reader.next_chunk()),
+    /// `None` if it stops before the end.
+    fn run_shard(
+        &self,
+        shard: &Shard,
+        number: usize,
+        state: ShardState,
+    ) -> Result<Option<ShardLayout>> {
+        let Some(position) = state.position else { return Ok(Some(state.layout)) };
+        if self.cancelled(number) || self.watcher.wants_stop() {
+            return Ok(None);
+        }
+        let mut records = Records::open(shard, &self.settings.reading, position)?;
+        let (encoder, mut reported) =
+            (Encoder::new(self.tokenizer, self.settings, shard), state.bytes_read);
+        let mut writer = ShardWriter::new(shard, number, state, self.settings, self.output);
+        let (mut chunk, mut encoded) = (records.next_chunk()?, Vec::new());
+        while !(chunk.is_empty() && encoded.is_empty()) {
+            let doomed =
+                !self.settings.skip_broken && chunk.last().is_none_or(|last| last.json.is_err());
+            let (fresh, (saved, next)) = rayon::join(
+                || chunk.into_par_iter().map(|record| encoder.encode(record)).collect(),
+                || {
+                    rayon::join(
+                        || writer.write(encoded, reported),
+                        || if doomed { Ok(Vec::new()) } else { records.next_chunk() },
+                    )
+                },
             );
-            written?;
-            (encoded, chunk) = (fresh?, next?);
-            (self.progress)(reader.bytes_read().saturating_sub(reported));
-            reported = reader.bytes_read();
+            if (saved? && self.watcher.wants_stop()) || self.cancelled(number) {
+                return Ok(None);
+            }
+            (encoded, chunk) = (fresh, next?);
+            let read = records.bytes_read().clamp(reported, shard.bytes);
+            self.watcher.advanced(read - std::mem::replace(&mut reported, read));
         }
-        writer.write(encoded)?;
-        writer.finish()
-    }
-
-    /// A document with no text gets no tokens.
-    fn encode(&self, chunk: Chunk, shard: &Shard) -> Result<Encoded> {
-        let encode = |mut document: Document| match std::mem::take(&mut document.text).as_str() {
-            "" => Ok((document, Vec::new())),
-            text => match self.tokenizer.encode_document(text, self.settings.eos_id) {
-                Ok(tokens) => Ok((document, tokens)),
-                Err(cause) => Err(Error::new(&shard.path, format!("cannot be tokenized: {cause}"))
-                    .at(document.place)),
-            },
-        };
-        chunk()?.into_par_iter().map(encode).collect::<Vec<_>>().into_iter().collect()
-    }
-}
-
-struct ShardWriter<'a> {
-    shard: &'a Shard,
-    packer: Packer,
-    rows: TableWriter,
-    documents: TableWriter,
-    next_document_id: u64,
-    layout: ShardLayout,
-}
-
-impl<'a> ShardWriter<'a> {
-    fn new(job: &Job, shard: &'a Shard, number: usize) -> Self {
-        let (first_id, prefix) = ((number as u64) << SHARD_SHIFT, format!("part-{number:06}"));
-        Self {
-            shard,
-            packer: Packer::new(job.settings.seq_len, job.settings.packing, first_id),
-            rows: TableWriter::new(job.folder, prefix.clone()),
-            documents: TableWriter::new(&job.folder.join(DOCUMENTS), prefix),
-            next_document_id: first_id,
-            layout: ShardLayout { source: shard.source.clone(), ..ShardLayout::default() },
-        }
-    }
-
-    fn write(&mut self, mut encoded: Encoded) -> Result<()> {
-        let read = encoded.len();
-        encoded.retain(|(_, tokens)| !tokens.is_empty());
-        self.layout.skipped += (read - encoded.len()) as u64;
-        if encoded.is_empty() {
-            return Ok(());
-        }
-        let ids = self.next_document_id..self.next_document_id + encoded.len() as u64;
-        self.next_document_id = ids.end;
-        for (id, (_, tokens)) in ids.clone().zip(&encoded) {
-            self.packer.push(id, tokens);
-            self.layout.tokens += tokens.len() as u64;
-        }
-        let documents = record_batch([
-            ("document_id", Arc::new(UInt64Array::from_iter_values(ids)) as ArrayRef),
-            (
-                "source",
-                Arc::new(StringArray::from_iter_values(encoded.iter().map(|_| &self.shard.source))),
-            ),
-            (
-                "record",
-                Arc::new(UInt64Array::from_iter_values(
-                    encoded.iter().map(|(document, _)| document.place.number()),
-                )),
-            ),
-            (
-                "tokens",
-                Arc::new(UInt64Array::from_iter_values(
-                    encoded.iter().map(|(_, tokens)| tokens.len() as u64),
-                )),
-            ),
-            (
-                "fields",
-                Arc::new(LargeStringArray::from_iter_values(
-                    encoded.iter().map(|(document, _)| &document.fields),
-                )),
-            ),
-        ]);
-        self.documents.write(&documents.in_file(&self.shard.path)?)?;
-        self.write_rows()
-    }
-
-    fn write_rows(&mut self) -> Result<()> {
-        let rows = self.packer.take(&self.shard.source).in_file(&self.shard.path)?;
-        rows.map_or(Ok(()), |rows| self.rows.write(&rows))
-    }
-
-    fn finish(mut self) -> Result<ShardLayout> {
-        self.packer.end_row();
-        self.write_rows()?;
-        let layout = ShardLayout {
-            rows: self.rows.finish()?,
-            documents: self.documents.finish()?,
-            ..self.layout
-        };
-        if total_rows(&layout.rows).max(total_rows(&layout.documents)) >> SHARD_SHIFT > 0 {
-            return Err(Error::new(&self.shard.path, "yields 2³² rows or documents, or more")
-                .help("split the file"));
-        }
-        Ok(layout)
+        self.watcher.advanced(shard.bytes - reported);
+        writer.finish(records.is_plain_text(), records.is_cut_short()).map(Some)
     }
 }

@@ -8,26 +8,45 @@ use tokenizers_stable::pre_tokenizers::byte_level::ByteLevel;
 
 use super::Tokenizer;
 use crate::error::InFile;
-use crate::{Result, Shard, read};
+use crate::read::{Body, Extractor, Position, Records};
+use crate::{Error, Reading, Result, Shard};
 
 /// The text that a vocabulary is learned from, shared evenly among the shards.
 const SAMPLE_BYTES: usize = 128 << 20;
 
 /// Learns at most `size` tokens, `<|endoftext|>` and the 256 bytes among them, from the first
 /// documents of each shard.
-pub fn train_bpe(shards: &[Shard], text_field: &str, size: usize) -> Result<Tokenizer> {
+///
+/// It passes over what is broken, and leaves refusing or listing that to [`tokenize`](crate::tokenize).
+pub fn train_bpe(shards: &[Shard], reading: &Reading, size: usize) -> Result<Tokenizer> {
     let mut texts = Vec::new();
     for shard in shards {
-        let mut reader = read::open(&shard.path, text_field)?;
-        let mut room = SAMPLE_BYTES / shards.len();
+        let mut records = Records::open(shard, reading, Position::default())?;
+        let (extractor, mut room) =
+            (Extractor { reading, shard: &shard.path }, SAMPLE_BYTES / shards.len());
         while room > 0
-            && let Some(chunk) = reader.next_chunk()?
+            && let Some(record) = records.next()?
         {
-            for document in chunk()? {
-                if room > 0 {
-                    room = room.saturating_sub(document.text.len());
-                    texts.push(document.text);
+            let (place, bytes) = (record.place, record.bytes());
+            match record
+                .json
+                .and_then(|json| extractor.extract(&json))
+                .map(|document| document.body)
+            {
+                Ok(Body::Text { mut text, .. }) => {
+                    text.truncate(text.floor_char_boundary(SAMPLE_BYTES / 16));
+                    room = room.saturating_sub(text.len());
+                    texts.push(text);
                 }
+                Ok(Body::Ids(_)) => {
+                    let error =
+                        Error::mismatch(&shard.path, "holds token ids, and no text to learn from");
+                    return Err(
+                        Error { place, ..error }.help("pass the --tokenizer that made them")
+                    );
+                }
+                Ok(Body::Empty) => {}
+                Err(_) => room = room.saturating_sub(bytes),
             }
         }
     }

@@ -2,6 +2,7 @@
 
 mod bpe;
 mod end_of_text;
+mod long;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -48,7 +49,7 @@ impl Tokenizer {
     }
 
     /// Reads the JSON of a tokenizer. Errors name `path`.
-    fn parse(json: String, path: &Path) -> Result<Self> {
+    pub fn parse(json: String, path: &Path) -> Result<Self> {
         let (stable, fast) = rayon::join(
             || tokenizers_stable::Tokenizer::from_str(&json),
             || tokenizers::from_json(&tokenizers::canonicalize_str(&json).ok()?).ok(),
@@ -147,7 +148,8 @@ impl Tokenizer {
 
     /// The ids of a document, followed by `end`.
     pub(crate) fn encode_document(&self, text: &str, end: u32) -> Result<Vec<u32>, String> {
-        let mut ids = self.encode(text)?;
+        let encode = |text: &str| long::in_pieces(text, &|piece| self.encode(piece));
+        let mut ids = encode(text)?;
         if ids.contains(&end) {
             // Some vocabularies reach the separator through ordinary merges. Cutting each spelling
             // of it after the first character prevents that.
@@ -156,7 +158,7 @@ impl Tokenizer {
             let mut start = 0;
             ids.clear();
             for cut in text.match_indices(&spelling).map(|(at, _)| at + first).chain([text.len()]) {
-                ids.extend(self.encode(&text[start..cut])?);
+                ids.extend(encode(&text[start..cut])?);
                 start = cut;
             }
         }

@@ -3,6 +3,8 @@
 //! Tables are opened by URL and conditions are parsed as expressions, so no path or name is ever
 //! pasted into SQL.
 
+mod condition;
+mod field;
 mod sql;
 
 use std::path::PathBuf;
@@ -14,14 +16,13 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::SortExpr;
-use datafusion::prelude::{
-    DataFrame, JoinType, ParquetReadOptions, SessionConfig, SessionContext, col,
-};
+use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext, col};
 use futures::StreamExt;
 use serde_json::Value;
-use tokensift_datasets::{InFile, Store};
+use tokensift_datasets::InFile;
 use url::Url;
 
+pub(crate) use self::condition::rows_meeting;
 pub(crate) use self::sql::Sql;
 
 /// The planner recurses deeply, and is built without optimization.
@@ -37,7 +38,7 @@ pub(crate) struct Engine {
 }
 
 /// DataFusion's message alone: its chain of causes says the same thing several times.
-pub(crate) fn plain(error: DataFusionError) -> anyhow::Error {
+fn plain(error: DataFusionError) -> anyhow::Error {
     anyhow!("{}", error.find_root().strip_backtrace())
 }
 
@@ -61,10 +62,9 @@ impl Engine {
         let config = config.with_collect_statistics(false);
         let environment = RuntimeEnvBuilder::new()
             .with_memory_pool(std::sync::Arc::new(FairSpillPool::new(MEMORY_BYTES)));
-        Ok(Self {
-            runtime,
-            session: SessionContext::new_with_config_rt(config, environment.build_arc()?),
-        })
+        let session = SessionContext::new_with_config_rt(config, environment.build_arc()?);
+        session.register_udf(field::function());
+        Ok(Self { runtime, session })
     }
 
     /// The table made of these Parquet files.
@@ -76,24 +76,6 @@ impl Engine {
         let urls = files.iter().map(url).collect::<Result<Vec<_>>>()?;
         let options = ParquetReadOptions { file_extension: "", ..ParquetReadOptions::default() };
         self.runtime.block_on(self.session.read_parquet(urls, options)).map_err(plain)
-    }
-
-    /// Adds the store's columns to a table that has `row_id`.
-    pub fn with_store(&self, rows: DataFrame, store: &Store) -> Result<DataFrame> {
-        let store = self
-            .table(&store.artifact().parts(""))?
-            .with_column_renamed("row_id", "store_row_id")?;
-        Ok(rows.join(
-            store.alias("store")?,
-            JoinType::Inner,
-            &["row_id"],
-            &["store_row_id"],
-            None,
-        )?)
-    }
-
-    pub fn count(&self, rows: DataFrame) -> Result<u64> {
-        Ok(self.runtime.block_on(rows.count()).map_err(plain)? as u64)
     }
 
     /// Streams the result of `query` through `consume`.

@@ -50,6 +50,7 @@ impl Tables {
             let artifact = Artifact::open(path)?;
             let metrics = Some(path.join("metrics.parquet")).filter(|file| file.is_file());
             self.insert(own_name(), metrics.map_or(artifact.parts(""), |file| vec![file]))?;
+            self.insert(format!("{}_skipped", own_name()), artifact.parts("_skipped/"))?;
             return self.insert(format!("{}_documents", own_name()), artifact.parts("_documents/"));
         }
         for entry in path.read_dir().in_file(path)?.filter(|_| depth > 0) {

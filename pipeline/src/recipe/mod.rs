@@ -66,6 +66,7 @@ pub(crate) fn run_recipe(
     let jobs = expand::jobs(&recipe, out).context(origin.to_owned())?;
     let mut outcomes = Vec::new();
     for (job, number) in jobs.iter().zip(1..) {
+        crate::interrupt::check()?;
         log(format!("[{number}/{}] {}", jobs.len(), job.name));
         let seed = job.seed.or(context.seed).or(recipe.seed);
         // A run folder belongs to its recipe, which therefore replaces what has gone stale.

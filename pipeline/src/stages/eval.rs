@@ -15,7 +15,7 @@ use crate::progress::Progress;
 
 #[derive(Debug, Args)]
 pub(crate) struct Eval {
-    /// A model folder
+    /// A model folder, or a name on the Hub
     model: PathBuf,
     /// The store or selection to measure the loss on
     #[arg(long)]

@@ -5,19 +5,29 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
-use tokensift_datasets::artifact::{Kind, Plan};
-use tokensift_datasets::export_parquet;
+use tokensift_datasets::artifact::{Artifact, Kind, Plan};
+use tokensift_datasets::{DocumentExport, TokenFormat, export};
 
 use super::Stage;
 use super::inputs::Data;
+use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
 use crate::progress::Progress;
+use crate::terminal::log;
 
-#[derive(Clone, Copy, Debug, Serialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 enum Format {
-    /// A folder of parts with row_id, input_ids and source
+    /// Parts with row_id, input_ids, source, and any loss_mask and token_scores
     Parquet,
+    /// The documents behind the rows, with their original text and fields
+    Jsonl,
+    /// train.bin and train.idx
+    Megatron,
+    /// train.bin
+    Nanogpt,
+    /// train_000000.bin and on
+    Llmc,
 }
 
 #[derive(Debug, Args)]
@@ -30,16 +40,69 @@ pub(crate) struct Export {
     /// The folder to write
     #[arg(long, value_name = "PATH")]
     out: PathBuf,
+    /// Add these per-token scores, such as a reference's losses (parquet)
+    #[arg(long)]
+    scores: Option<PathBuf>,
+    /// Where the store's inputs are now, if they have moved (jsonl)
+    #[arg(long = "input", value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
 }
 
 impl Stage for Export {
+    fn check(&self) -> Result<(), Misuse> {
+        if self.scores.is_some() && self.format != Format::Parquet {
+            return Err(Misuse("--scores needs --format parquet".into()));
+        }
+        if !self.inputs.is_empty() && self.format != Format::Jsonl {
+            return Err(Misuse("--input needs --format jsonl".into()));
+        }
+        Ok(())
+    }
+
     fn run(&self, context: &Context) -> Result<Outcome> {
         let mut plan = Plan::new(Kind::Export);
-        let rows = self.data.open(&mut plan)?;
+        let mut rows =
+            self.data.open_as(&[Kind::Store, Kind::Selection, Kind::Scores], &mut plan)?;
+        rows = rows.with_selected_tokens().unwrap_or(rows);
+        if let Some(path) = &self.scores {
+            let scores = Artifact::open_as(path, &[Kind::Scores])?;
+            plan.artifact("token scores", &scores);
+            rows = rows.with_token_scores(&scores)?;
+        }
         plan.setting("format", self.format);
-        context.produce(&self.out, plan, |output| {
+        let format = match self.format {
+            Format::Jsonl => None,
+            Format::Parquet => Some(TokenFormat::Parquet),
+            Format::Megatron => Some(TokenFormat::Megatron),
+            Format::Nanogpt => Some(TokenFormat::Nanogpt),
+            Format::Llmc => Some(TokenFormat::Llmc),
+        };
+        let outcome = context.produce(&self.out, plan, |output| {
+            let Some(format) = format else {
+                let documents = DocumentExport::plan(&rows, &self.inputs)?;
+                let progress = Progress::new("export", 0, documents.count());
+                return Ok(
+                    documents.write(&output.folder(), &|count| progress.advance(count, 0, None))?
+                );
+            };
             let progress = Progress::new("export", 0, rows.count());
-            Ok(export_parquet(&rows, &output.folder(), &|rows| progress.advance(rows, 0, None))?)
-        })
+            Ok(export(&rows, format, &output.folder(), &|count| progress.advance(count, 0, None))?)
+        })?;
+        if let Some(count) =
+            outcome.counts.get("documents_partly_selected").filter(|&count| count != 0)
+        {
+            log(format!(
+                "note: {count} documents were selected only in part, and are written whole; see select --unit document"
+            ));
+        }
+        if rows.has_masks() && self.format != Format::Parquet {
+            let place = if format.is_some() {
+                "is in side files, which your trainer must be told to read"
+            } else {
+                "is left out"
+            };
+            log(format!("note: this format has no loss mask, so the mask {place}"));
+        }
+        Ok(outcome)
     }
 }

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use clap::Args;
+use indicatif::DecimalBytes;
 use tokensift_datasets::artifact::{Artifact, Kind, Plan, hash_files};
-use tokensift_datasets::{Error, Rows, Store};
+use tokensift_datasets::{Error, HubFiles, Rows, Store, from_hub};
 use tokensift_lm::{Config, Model, model_files};
 use tokensift_scoring::ScoreModel;
 
@@ -22,21 +23,39 @@ pub(super) struct Data {
     part: Option<Part>,
 }
 
+const DATA: [Kind; 2] = [Kind::Store, Kind::Selection];
+
 impl Data {
     pub fn open(&self, plan: &mut Plan) -> Result<Rows> {
-        let rows = open_data(&self.data, plan)?;
+        self.open_as(&DATA, plan)
+    }
+
+    pub fn open_as(&self, kinds: &[Kind], plan: &mut Plan) -> Result<Rows> {
+        let rows = open_rows(&self.data, kinds, plan)?;
         plan.setting("part", self.part);
         Ok(self.part.map_or(Ok(rows.clone()), |part| rows.part(part.index, part.of))?)
     }
 }
 
 pub(super) fn open_data(path: &Path, plan: &mut Plan) -> Result<Rows> {
-    let rows = Rows::open(path)?;
+    open_rows(path, &DATA, plan)
+}
+
+fn open_rows(path: &Path, kinds: &[Kind], plan: &mut Plan) -> Result<Rows> {
+    let rows = Rows::of(Artifact::open_as(path, kinds)?)?;
     plan.artifact("store", rows.store().artifact());
-    if rows.artifact().manifest().kind == Kind::Selection {
-        plan.artifact("selection", rows.artifact());
-    }
+    match rows.artifact().manifest().kind {
+        Kind::Store => plan,
+        kind => plan.artifact(&kind.to_string(), rows.artifact()),
+    };
     Ok(rows)
+}
+
+/// `name` if it is a path, or the downloaded `files` if it is a name on the Hub.
+pub(super) fn local_or_hub(name: &Path, files: HubFiles) -> Result<PathBuf> {
+    Ok(from_hub(name, files, &|url, bytes| {
+        log(format!("downloading {url} ({})", DecimalBytes(bytes)))
+    })?)
 }
 
 pub(super) fn open_target(path: &Path, store: &Store, plan: &mut Plan) -> Result<Rows> {
@@ -67,8 +86,9 @@ pub(super) struct ModelInput {
 }
 
 impl ModelInput {
-    /// A model folder.
-    pub fn trained(role: &str, folder: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+    /// A model folder, or a name on the Hub.
+    pub fn trained(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+        let folder = &local_or_hub(name, HubFiles::Model)?;
         let artifact = Artifact::exists(folder)
             .then(|| Artifact::open_as(folder, &[Kind::Model]))
             .transpose()?;
@@ -86,7 +106,7 @@ impl ModelInput {
         Ok(Self { config, folder: Some(folder.into()), artifact })
     }
 
-    /// A preset, a `config.json` or a model folder.
+    /// A preset, a `config.json`, a model folder, or a name on the Hub.
     pub fn any(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
         let text = name.to_string_lossy();
         let config = if let Some(config) =
@@ -97,8 +117,10 @@ impl ModelInput {
         } else if name.is_file() {
             plan.input(role, name, hash_files(&[name.into()])?);
             read_config(name, store)?
-        } else if name.is_dir() {
-            return Self::trained(role, name, store, plan);
+        } else if let folder = local_or_hub(name, HubFiles::Model)?
+            && folder.is_dir()
+        {
+            return Self::trained(role, &folder, store, plan);
         } else {
             let presets = Config::preset_names().collect::<Vec<_>>().join(", ");
             bail!(

@@ -1,7 +1,6 @@
 //! Drives a learner, with progress and checkpoints.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
@@ -9,20 +8,18 @@ use tokensift_datasets::artifact::{Output, Plan};
 use tokensift_datasets::{InFile, Metrics, Store};
 use tokensift_lm::{Learner, Model};
 
+use super::checkpoints::Checkpoints;
 use crate::progress::Progress;
 use crate::terminal::log;
 use crate::values::at_least;
-
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 
 #[derive(Debug, Args)]
 pub(super) struct Pacing {
     /// Rows per forward pass; a larger batch accumulates gradients [default: about 4,096 tokens]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     micro_batch_size: Option<u64>,
-    /// Steps between checkpoints, from which the same command goes on [default: every 5 minutes]
-    #[arg(long, value_name = "N", value_parser = at_least(1))]
-    checkpoint_every: Option<u64>,
+    #[command(flatten)]
+    checkpoints: Checkpoints,
 }
 
 impl Pacing {
@@ -54,20 +51,20 @@ impl Pacing {
             ));
         }
         let progress = Progress::new(phase, learner.metrics().steps(), steps);
-        let mut saved = Instant::now();
-        for step in learner.metrics().steps() + 1..=steps {
-            let (loss, tokens) = learner.step()?;
-            progress.advance(1, tokens, Some(loss));
-            let due = self
-                .checkpoint_every
-                .map_or(saved.elapsed() >= CHECKPOINT_INTERVAL, |every| step.is_multiple_of(every));
-            if due && step < steps {
-                output.save_checkpoint(|folder| {
-                    let folder = folder.join(phase);
-                    std::fs::create_dir(&folder).in_file(&folder)?;
-                    learner.save(&folder)
+        let mut clock = self.checkpoints.start();
+        while learner.metrics().steps() < steps {
+            if learner.prepare()? {
+                let (loss, tokens) = learner.step()?;
+                progress.advance(1, tokens, Some(loss));
+            }
+            if learner.metrics().steps() < steps {
+                clock.tick(|| {
+                    Ok(output.save_checkpoint(|folder| {
+                        let folder = folder.join(phase);
+                        std::fs::create_dir(&folder).in_file(&folder)?;
+                        learner.save(&folder)
+                    })?)
                 })?;
-                saved = Instant::now();
             }
         }
         Ok(())

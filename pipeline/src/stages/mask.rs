@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
-use tokensift_datasets::Store;
-use tokensift_datasets::artifact::Plan;
+use tokensift_datasets::artifact::{Artifact, Kind, Plan};
+use tokensift_datasets::{Error, Rows};
 use tokensift_lm::{TokenMask, TrainSettings};
 use tokensift_scoring::{
     Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
@@ -16,6 +16,7 @@ use super::inputs::{ModelInput, open_target};
 use super::set;
 use crate::cli::Misuse;
 use crate::context::Context;
+use crate::terminal::log;
 use crate::values::{at_least, fraction, not_negative, one_of, positive};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
@@ -29,6 +30,8 @@ enum Method {
     Rho1,
     /// The highest loss above a reference that is re-synchronized with the model
     Blade,
+    /// The tokens that select --unit token picked
+    Stored,
 }
 
 #[derive(Debug, Args)]
@@ -46,8 +49,8 @@ pub(super) struct MaskOptions {
     /// The store that a reference is trained on (rho1, blade)
     #[arg(long, value_name = "STORE")]
     target: Option<PathBuf>,
-    /// A finished reference, in place of --target (rho1)
-    #[arg(long, value_name = "MODEL", conflicts_with = "target")]
+    /// A finished reference in place of --target, or its losses from score --per-token (rho1)
+    #[arg(long, value_name = "MODEL|SCORES", conflicts_with = "target")]
     reference: Option<PathBuf>,
     /// Steps each time that the reference is trained, K [default: 2/5 of the steps it serves, at
     /// most two passes over the target]
@@ -85,14 +88,15 @@ impl MaskOptions {
     /// An option that would have no effect is refused, since its user expects one.
     pub fn check(&self) -> Result<(), Misuse> {
         let (rho1, blade) = (self.mask == Method::Rho1, self.mask == Method::Blade);
-        let (masked, target) = (self.mask != Method::None, self.target.is_some());
+        let (masked, target) =
+            (rho1 || blade || self.mask == Method::Random, self.target.is_some());
         let rules = [
             (blade, target, "--mask blade needs --target"),
             (rho1, target || self.reference.is_some(), "--mask rho1 needs --target or --reference"),
             (
                 self.keep.is_some() || self.keep_per.is_some(),
                 masked,
-                "--keep and --keep-per need a --mask",
+                "--keep and --keep-per need a --mask: random, rho1 or blade",
             ),
             (target, rho1 || blade, "--target needs --mask rho1 or --mask blade"),
             (self.reference.is_some(), rho1, "--reference needs --mask rho1"),
@@ -113,14 +117,46 @@ impl MaskOptions {
             .map_or(Ok(()), |rule| Err(Misuse(rule.2.into())))
     }
 
+    /// `--reference`, if it names scores.
+    fn stored_losses(&self) -> Result<Option<Artifact>> {
+        let path = self.reference.as_deref().filter(|path| Artifact::exists(path));
+        let found =
+            path.map(|path| Artifact::open_as(path, &[Kind::Model, Kind::Scores])).transpose()?;
+        let scores = found.filter(|found| found.manifest().kind == Kind::Scores);
+        if let Some(scores) =
+            scores.as_ref().filter(|scores| scores.input_entry("reference").is_some())
+        {
+            bail!(
+                Error::new(
+                    scores.path(),
+                    "holds excess losses, but Rho-1 needs the reference's own"
+                )
+                .help("score with --model REFERENCE --per-token, and no --reference")
+            );
+        }
+        Ok(scores)
+    }
+
+    /// Has `rows` come with the stored masks or losses that are called for.
     pub fn plan(
         &self,
         training: &TrainSettings,
-        store: &Store,
+        rows: &mut Rows,
         plan: &mut Plan,
     ) -> Result<PlannedMask> {
         plan.setting("mask", self.mask);
-        if self.mask == Method::None {
+        match (self.mask, rows.with_selected_tokens()) {
+            (Method::Stored, Some(masked)) => *rows = masked,
+            (Method::Stored, None) => bail!(
+                Error::new(rows.artifact().path(), "has no stored mask")
+                    .help("make one with score --per-token, and then select --unit token")
+            ),
+            (_, Some(_)) => {
+                log("note: this selection has picked tokens, which only --mask stored uses")
+            }
+            _ => {}
+        }
+        if matches!(self.mask, Method::None | Method::Stored) {
             return Ok(PlannedMask::Ready(None));
         }
         let keep = Keep {
@@ -128,6 +164,12 @@ impl MaskOptions {
             scope: self.keep_per.unwrap_or(Scope::Batch),
         };
         plan.setting("keep", keep.fraction).setting("keep_per", keep.scope);
+        if let Some(losses) = self.stored_losses()? {
+            plan.artifact("reference losses", &losses);
+            *rows = rows.with_token_scores(&losses)?;
+            return Ok(PlannedMask::Ready(Some(Box::new(Rho1::with_stored_losses(keep)))));
+        }
+        let store = rows.store();
         if let Some(reference) = &self.reference {
             return Ok(PlannedMask::Frozen(
                 keep,

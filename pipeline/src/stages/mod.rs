@@ -1,12 +1,14 @@
 //! The stages. Each is one struct of settings, which flags and recipe keys fill through the same
 //! parser, so the two cannot drift apart.
 
+mod checkpoints;
 mod eval;
 mod export;
 mod fit;
 mod inputs;
 mod learn;
 mod mask;
+mod reading;
 mod score;
 mod select;
 mod tokenize;
@@ -30,7 +32,7 @@ pub(crate) trait Stage {
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum StageCommand {
-    /// Turn JSON Lines or Parquet shards into a store of token rows
+    /// Turn shards of documents into a store of token rows
     Tokenize(tokenize::Tokenize),
     /// Pretrain a model, on all tokens or through a token mask
     Train(train::Train),
@@ -39,9 +41,9 @@ pub(crate) enum StageCommand {
     Fit(Fit),
     /// Score every row with a scorer, a model's loss, or excess loss
     Score(score::Score),
-    /// Keep the rows with the best scores
+    /// Keep the rows, documents or tokens with the best scores
     Select(select::Select),
-    /// Write rows for another trainer
+    /// Write rows for another trainer, or their documents
     Export(export::Export),
     /// Measure a model's loss
     Eval(eval::Eval),

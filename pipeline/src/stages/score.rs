@@ -1,19 +1,22 @@
 //! `tokensift score`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::{ArgGroup, Args};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tokensift_datasets::artifact::{Kind, Plan, Summary};
-use tokensift_datasets::{Rows, ScoreWriter};
+use tokensift_datasets::artifact::{Kind, Output, Plan, Summary};
+use tokensift_datasets::{ResumableScores, Rows};
 use tokensift_lm::Batch;
 use tokensift_scoring::{LossScorer, Scorer};
 
 use super::Stage;
+use super::checkpoints::Checkpoints;
 use super::inputs::{Data, ModelInput, open_scorer};
 use crate::context::{Context, Outcome};
 use crate::progress::Progress;
+use crate::terminal::log;
 use crate::values::at_least;
 
 const BATCH_TOKENS: usize = 4096;
@@ -41,6 +44,8 @@ pub(crate) struct Score {
     /// Rows scored at once; the scores do not depend on it [default: about 4,096 tokens]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     batch_size: Option<u64>,
+    #[command(flatten)]
+    checkpoints: Checkpoints,
 }
 
 impl Stage for Score {
@@ -70,38 +75,59 @@ impl Stage for Score {
                 }
                 (None, None) => bail!("score needs --scorer or --model"),
             };
-            self.write_scores(scorer.as_ref(), &rows, &output.folder())
+            self.write_scores(scorer.as_ref(), &rows, output)
         })
     }
 }
 
+/// How far scoring has come.
+#[derive(Default, Serialize, Deserialize)]
+struct Done {
+    rows: u64,
+    tokens: usize,
+    total: f64,
+}
+
 impl Score {
-    fn write_scores(&self, scorer: &dyn Scorer, rows: &Rows, folder: &Path) -> Result<Summary> {
+    fn write_scores(&self, scorer: &dyn Scorer, rows: &Rows, output: &Output) -> Result<Summary> {
         let batch_tokens =
             self.batch_size.map_or(BATCH_TOKENS, |size| size as usize * rows.store().seq_len());
-        let progress = Progress::new("score", 0, rows.count());
-        let mut writer = ScoreWriter::new(folder);
-        let (mut tokens, mut total) = (0, 0.0);
-        for rows in rows.scan() {
-            for (_, batch) in Batch::new(&rows?).pieces(batch_tokens) {
+        let (mut writer, done) = ResumableScores::open::<Done>(output)?;
+        let mut done = done
+            .inspect(|done| {
+                log(format!("score: going on from the checkpoint after row {}", done.rows))
+            })
+            .unwrap_or_default();
+        let (progress, mut clock) =
+            (Progress::new("score", done.rows, rows.count()), self.checkpoints.start());
+        // Checkpoints fall between batches, so going on from one makes the same batches.
+        for chunk in rows.scan_from(done.rows) {
+            for (_, batch) in Batch::new(&chunk?).pieces(batch_tokens) {
                 let scores = scorer.score(&batch)?;
                 let token_scores = scores.tokens.filter(|_| self.per_token);
                 let token_scores = token_scores
                     .map(|all| all.into_iter().map(|score| score as f32).collect::<Vec<_>>());
                 for ((row, &id), score) in batch.rows().zip(batch.ids()).zip(scores.rows) {
-                    if !(score as f32).is_finite() {
+                    let own = token_scores.as_ref().map(|all| &all[row]);
+                    if !own
+                        .into_iter()
+                        .flatten()
+                        .chain([&(score as f32)])
+                        .all(|score| score.is_finite())
+                    {
                         bail!(tokensift_lm::Error::NotFinite(id));
                     }
-                    total += score;
-                    writer.push(id, score as f32, token_scores.as_ref().map(|all| &all[row]))?;
+                    done.total += score;
+                    writer.push(id, score as f32, own)?;
                 }
-                tokens += batch.tokens().len();
+                done.rows += batch.ids().len() as u64;
+                done.tokens += batch.tokens().len();
                 progress.advance(batch.ids().len() as u64, batch.tokens().len(), None);
+                clock.tick(|| Ok(writer.checkpoint(&done)?))?;
             }
         }
         writer.finish()?;
-        Ok(Summary::new(
-            json!({"rows": rows.count(), "tokens": tokens, "mean_score": total / rows.count() as f64}),
-        ))
+        let Done { rows, tokens, total } = done;
+        Ok(Summary::new(json!({"rows": rows, "tokens": tokens, "mean_score": total / rows as f64})))
     }
 }

@@ -23,7 +23,7 @@ pub(crate) struct Train {
     #[command(flatten)]
     data: Data,
     /// A preset (nano, micro, pythia-14m to pythia-2.8b, llama-134m, llama-0.5b, tinyllama-1.1b), a
-    /// config.json, or a model folder to go on from
+    /// config.json, or a model folder or Hub name to go on from
     #[arg(long)]
     model: PathBuf,
     /// Optimizer steps
@@ -90,7 +90,7 @@ impl Stage for Train {
 
     fn run(&self, context: &Context) -> Result<Outcome> {
         let mut plan = Plan::new(Kind::Model);
-        let rows = self.data.open(&mut plan)?;
+        let mut rows = self.data.open(&mut plan)?;
         let start = ModelInput::any("model", &self.model, rows.store(), &mut plan)?;
         let settings = self.settings(&start, context);
         plan.settings(&settings)
@@ -106,7 +106,7 @@ impl Stage for Train {
                 hash_files(&[folder.join(Trainer::OPTIMIZER_FILE)])?,
             );
         }
-        let mask = self.mask.plan(&settings, rows.store(), &mut plan)?;
+        let mask = self.mask.plan(&settings, &mut rows, &mut plan)?;
 
         context.produce(&self.out, plan, |output| {
             let model = self.pacing.limit(start.load(context)?, rows.store());

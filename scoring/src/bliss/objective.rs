@@ -59,7 +59,7 @@ impl Problem {
     pub fn solve(&self, curvature: &Batch, target: &Batch) -> Result<(f64, Params)> {
         let BlissSettings { solver_lr, solver_steps, .. } = self.settings;
         let (loss, gradient) =
-            self.proxy.gradient(target, &Batch::mean_weights(&target.predicted()), None)?;
+            self.proxy.gradient(target, &Batch::mean_weights(target.predicted()), None)?;
         if solver_steps <= 1 {
             return Ok((loss, gradient.scale(solver_lr)?));
         }

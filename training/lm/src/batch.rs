@@ -10,16 +10,28 @@ pub struct Batch {
     ids: Vec<u64>,
     tokens: Vec<u32>,
     bounds: Vec<usize>,
+    predicted: Vec<bool>,
+    /// Empty unless the rows come with scores.
+    token_scores: Vec<f32>,
 }
 
 impl Batch {
     /// Joins `rows`.
     pub fn new(rows: &[Row]) -> Self {
-        let mut batch = Self { ids: Vec::new(), tokens: Vec::new(), bounds: vec![0] };
+        let mut batch = Self {
+            ids: Vec::new(),
+            tokens: Vec::new(),
+            bounds: vec![0],
+            predicted: Vec::new(),
+            token_scores: Vec::new(),
+        };
         for row in rows {
             batch.ids.push(row.id);
             batch.tokens.extend_from_slice(&row.tokens);
             batch.bounds.push(batch.tokens.len());
+            let kept = |at| row.loss_mask.as_ref().is_none_or(|mask| mask.get(at) == Some(&true));
+            batch.predicted.extend((0..row.tokens.len()).map(|at| at > 0 && kept(at)));
+            batch.token_scores.extend(row.token_scores.iter().flatten());
         }
         batch
     }
@@ -44,15 +56,26 @@ impl Batch {
         self.bounds.windows(2).map(|row| row[0]..row[1])
     }
 
-    /// Which tokens are predicted: all but the first of each row.
-    pub fn predicted(&self) -> Vec<bool> {
-        self.rows().flat_map(|row| (0..row.len()).map(|position| position > 0)).collect()
+    /// Which tokens bear a loss: those that their row's mask keeps, but never the first of a row.
+    pub fn predicted(&self) -> &[bool] {
+        &self.predicted
     }
 
-    /// The mean of `values` over each row's predicted tokens, or 0 for a row of one token.
+    /// The stored score of each token, if all rows came with theirs.
+    pub fn token_scores(&self) -> Option<&[f32]> {
+        (self.token_scores.len() == self.tokens.len()).then_some(&self.token_scores)
+    }
+
+    /// The places of the predicted tokens in `row`, which is one of [`Batch::rows`].
+    pub fn predicted_in(&self, row: Range<usize>) -> impl Iterator<Item = usize> + Clone + '_ {
+        row.filter(|&token| self.predicted[token])
+    }
+
+    /// The mean of `values` over each row's predicted tokens, or 0 for a row with none.
     pub fn row_means(&self, values: &[f64]) -> Vec<f64> {
-        let mean = |row: Range<usize>| {
-            values[row.start + 1..row.end].iter().sum::<f64>() / (row.len() - 1).max(1) as f64
+        let mean = |row| {
+            let tokens = self.predicted_in(row);
+            tokens.clone().map(|token| values[token]).sum::<f64>() / tokens.count().max(1) as f64
         };
         self.rows().map(mean).collect()
     }
@@ -60,8 +83,8 @@ impl Batch {
     /// The token weights under which a loss is Σᵢ `row_weights[i]` · (the mean loss of row i).
     pub fn spread(&self, row_weights: &[f64]) -> Vec<f32> {
         let spread = |(row, weight): (Range<usize>, &f64)| {
-            let share = (weight / (row.len() - 1).max(1) as f64) as f32;
-            (0..row.len()).map(move |position| if position > 0 { share } else { 0.0 })
+            let share = (weight / self.predicted_in(row.clone()).count().max(1) as f64) as f32;
+            row.map(move |token| if self.predicted[token] { share } else { 0.0 })
         };
         self.rows().zip(row_weights).flat_map(spread).collect()
     }
@@ -84,10 +107,16 @@ impl Batch {
             first = rows.end;
             let bounds =
                 self.bounds[rows.start..=rows.end].iter().map(|bound| bound - start).collect();
-            Some((
-                place.clone(),
-                Self { ids: self.ids[rows].into(), tokens: self.tokens[place].into(), bounds },
-            ))
+            let piece = Self {
+                ids: self.ids[rows].into(),
+                tokens: self.tokens[place.clone()].into(),
+                bounds,
+                predicted: self.predicted[place.clone()].into(),
+                token_scores: self
+                    .token_scores()
+                    .map_or(Vec::new(), |all| all[place.clone()].into()),
+            };
+            Some((place, piece))
         })
     }
 }

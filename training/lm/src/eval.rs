@@ -10,7 +10,7 @@ use crate::{Batch, Error, Model, Result};
 pub struct Evaluation {
     /// Nats per predicted token.
     pub loss: f64,
-    /// The tokens that were predicted: all but the first of each row.
+    /// The tokens that were predicted: all but the first of each row, and but prompts.
     pub tokens: u64,
 }
 
@@ -21,8 +21,8 @@ pub fn evaluate(model: &Model, rows: &Rows, progress: &dyn Fn(usize, usize)) -> 
         for (_, batch) in model.passes(&Batch::new(&rows?)) {
             let losses = model.token_losses(&batch)?;
             for (row, &id) in batch.rows().zip(batch.ids()) {
-                tokens += row.len() as u64 - 1;
-                total += losses[row].iter().sum::<f64>();
+                tokens += batch.predicted_in(row.clone()).count() as u64;
+                total += batch.predicted_in(row).map(|token| losses[token]).sum::<f64>();
                 if !total.is_finite() {
                     return Err(Error::NotFinite(id));
                 }
@@ -33,7 +33,7 @@ pub fn evaluate(model: &Model, rows: &Rows, progress: &dyn Fn(usize, usize)) -> 
     if tokens == 0 {
         return Err(tokensift_datasets::Error::new(
             rows.artifact().path(),
-            "has no row of two tokens or more",
+            "has no token to predict",
         )
         .into());
     }

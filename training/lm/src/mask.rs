@@ -22,9 +22,10 @@ pub trait TokenMask {
         true
     }
 
-    /// Runs before each step.
-    fn prepare(&mut self, _step: Step) -> Result<()> {
-        Ok(())
+    /// Does a piece of what must precede a step, and says whether nothing was left to do. It is
+    /// called until then, and a checkpoint may come between any two calls.
+    fn prepare(&mut self, _step: Step) -> Result<bool> {
+        Ok(true)
     }
 
     /// The tokens to learn from at `step`, given their `losses` under the model in training.

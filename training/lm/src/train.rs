@@ -11,6 +11,12 @@ use crate::{Batch, Config, Error, Model, Result, Step, TokenMask};
 
 /// Anything that learns step by step, and can stop and go on with the same result.
 pub trait Learner {
+    /// Does a piece of any long work that must precede the next step, and says whether nothing was
+    /// left to do. [`Learner::step`] does that work too, but with no chance of a checkpoint.
+    fn prepare(&mut self) -> Result<bool> {
+        Ok(true)
+    }
+
     /// Takes the next step, and returns its loss and the number of tokens that it drew.
     fn step(&mut self) -> Result<(f64, usize)>;
 
@@ -129,7 +135,7 @@ impl Trainer {
         let mut count = 0;
         let mut weigh = |losses: &[f64]| {
             Error::check_finite(losses.iter().sum(), "the loss", step + 1, "--lr")?;
-            let mut kept = batch.predicted();
+            let mut kept = batch.predicted().to_vec();
             if let Some(mask) = &mut self.mask {
                 let chosen = mask.keep(step, batch, losses)?;
                 if chosen.len() != kept.len() {
@@ -152,14 +158,17 @@ impl Trainer {
 }
 
 impl Learner for Trainer {
+    fn prepare(&mut self) -> Result<bool> {
+        let Some(mask) = &mut self.mask else { return Ok(true) };
+        let batch_of =
+            &mut |step| Ok(Batch::new(&self.sampler.batch(step, self.settings.batch_size)?));
+        mask.prepare(Step { index: self.metrics.steps(), model: &self.model, batch_of })
+    }
+
     fn step(&mut self) -> Result<(f64, usize)> {
+        while !self.prepare()? {}
         let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
-        let mut batch_of =
-            |step| Ok(Batch::new(&self.sampler.batch(step, self.settings.batch_size)?));
-        if let Some(mask) = &mut self.mask {
-            mask.prepare(Step { index, model: &self.model, batch_of: &mut batch_of })?;
-        }
-        let batch = batch_of(index)?;
+        let batch = Batch::new(&self.sampler.batch(index, self.settings.batch_size)?);
         let (loss, gradient, kept_tokens) = self.masked_gradient(index, &batch)?;
         Error::check_finite(loss, "the loss", number, "--lr")?;
 

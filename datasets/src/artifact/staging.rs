@@ -1,0 +1,191 @@
+//! The folder in which an artifact is made, and the checkpoints in it.
+//!
+//! ```text
+//! _partial/lock            held while a process works here
+//! _partial/plan.json       what the checkpoints and the journal belong to
+//! _partial/checkpoint-N/   a learner's state
+//! _partial/journal/        how far the files below have come
+//! _partial/files/          the new files
+//! _partial/ready.json      the new manifest; once it exists, only renames remain
+//! _partial/replaced.json   the old manifest, while its files are deleted
+//! ```
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use super::files::{
+    DISCARDED, check_files, describe, discard, entry_names, read_json, remove_if_present,
+    sync_folder, sync_tree, write_json,
+};
+use super::journal::JOURNAL;
+use super::manifest::STAGING;
+use super::{FileEntry, Journal, Plan};
+use crate::error::InFile;
+use crate::{Error, Result};
+
+pub(super) const FILES: &str = "files";
+pub(super) const READY: &str = "ready.json";
+pub(super) const REPLACED: &str = "replaced.json";
+pub(super) const SCRATCH: &str = "scratch";
+const LOCK: &str = "lock";
+const PLAN: &str = "plan.json";
+const DRAFT: &str = "draft";
+const CHECKPOINT: &str = "checkpoint-";
+/// The hashes of a checkpoint's files.
+const CONTENTS: &str = "contents.json";
+
+/// Dropping it removes the folder, unless that holds something to go on from.
+pub(super) struct Staging {
+    output: PathBuf,
+    lock: Option<File>,
+}
+
+impl Staging {
+    /// An entry of the staging folder in `output` that tokensift did not put there.
+    pub fn foreign_entry(output: &Path) -> Option<String> {
+        let own = [FILES, READY, REPLACED, SCRATCH, LOCK, PLAN, DRAFT, JOURNAL, DISCARDED];
+        // NFS keeps a deleted file under such a name while it is open.
+        let is_own = |name: &str| {
+            own.contains(&name) || name.starts_with(CHECKPOINT) || name.starts_with(".nfs")
+        };
+        let name = entry_names(&output.join(STAGING)).ok()?.into_iter().find(|name| !is_own(name));
+        Some(format!("{STAGING}/{}", name?))
+    }
+
+    pub fn claim(output: &Path) -> Result<Self> {
+        let (folder, busy) = (output.join(STAGING), || {
+            Error::new(output, "another process is writing here")
+                .help("wait for it, or choose another --out")
+        });
+        fs::create_dir_all(&folder).in_file(&folder)?;
+        let path = folder.join(LOCK);
+        let lock = File::create(&path).in_file(&path)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => Err(busy()),
+            // The last holder deleted the file after we opened it, so its lock guards nothing.
+            Ok(()) if !still_named(&lock, &path) => Err(busy()),
+            // Some cluster file systems are mounted without locks; work must go on there.
+            Ok(()) | Err(TryLockError::Error(_)) => {
+                Ok(Self { output: output.into(), lock: Some(lock) })
+            }
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.output.join(STAGING).join(name)
+    }
+
+    pub fn journal(&self) -> Journal {
+        Journal { staging: self.output.join(STAGING) }
+    }
+
+    fn has_progress(&self) -> bool {
+        self.checkpoint().is_some() || !self.journal().is_empty()
+    }
+
+    /// Keeps the progress of an earlier attempt at `plan`, and clears away all else.
+    pub fn prepare(&self, plan: &Plan, overwrite: bool) -> Result<()> {
+        let usable = match read_json::<Plan>(&self.path(PLAN)) {
+            _ if !self.has_progress() => Ok(()),
+            Ok(earlier) if earlier.fingerprint() == plan.fingerprint() => self.check_progress(),
+            Ok(earlier) => {
+                let changes = plan.changes_from(&earlier);
+                let cause = format!("holds the checkpoint of another run: {changes}");
+                Err(Error::new(&self.output, cause))
+            }
+            Err(error) => Err(error),
+        };
+        match usable {
+            Err(error) if !overwrite => {
+                return Err(error.help("pass --overwrite to discard the checkpoint"));
+            }
+            Err(_) => self.forget_progress()?,
+            Ok(()) => {}
+        }
+        write_json(&self.path(PLAN), &self.path(SCRATCH), plan)?;
+        if self.journal().is_empty() {
+            remove_if_present(&self.path(FILES))?;
+        }
+        fs::create_dir_all(self.path(FILES)).in_file(self.path(FILES))
+    }
+
+    fn check_progress(&self) -> Result<()> {
+        if let Some(folder) = self.checkpoint() {
+            check_files(&folder, &read_json::<Vec<FileEntry>>(&folder.join(CONTENTS))?)?;
+        }
+        self.journal().check()
+    }
+
+    pub fn forget_progress(&self) -> Result<()> {
+        self.remove_checkpoints(u64::MAX)?;
+        self.journal().clear()
+    }
+
+    /// The numbers of the checkpoints, rising.
+    fn checkpoints(&self) -> Vec<u64> {
+        let names = entry_names(&self.output.join(STAGING)).unwrap_or_default();
+        let mut numbers: Vec<u64> =
+            names.iter().filter_map(|name| name.strip_prefix(CHECKPOINT)?.parse().ok()).collect();
+        numbers.sort_unstable();
+        numbers
+    }
+
+    fn checkpoint_path(&self, number: u64) -> PathBuf {
+        self.path(&format!("{CHECKPOINT}{number}"))
+    }
+
+    fn remove_checkpoints(&self, before: u64) -> Result<()> {
+        let mut earlier = self.checkpoints().into_iter().filter(|&number| number < before);
+        earlier.try_for_each(|number| discard(&self.checkpoint_path(number)))
+    }
+
+    pub fn checkpoint(&self) -> Option<PathBuf> {
+        Some(self.checkpoint_path(*self.checkpoints().last()?))
+    }
+
+    pub fn save_checkpoint<E: From<Error>>(
+        &self,
+        write: impl FnOnce(&Path) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let draft = self.path(DRAFT);
+        remove_if_present(&draft)?;
+        fs::create_dir(&draft).in_file(&draft)?;
+        write(&draft)?;
+        let contents = describe(&draft, sync_tree(&draft)?)?;
+        write_json(&draft.join(CONTENTS), &self.path(SCRATCH), &contents)?;
+        sync_folder(&draft);
+        let number = self.checkpoints().last().map_or(0, |last| last + 1);
+        fs::rename(&draft, self.checkpoint_path(number)).in_file(&draft)?;
+        sync_folder(&self.output.join(STAGING));
+        Ok(self.remove_checkpoints(number)?)
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        if self.has_progress() || self.path(READY).exists() {
+            let _ = remove_if_present(&self.path(DRAFT));
+            return;
+        }
+        // The lock goes last, so that nobody starts here while the rest is being deleted.
+        let folder = self.output.join(STAGING);
+        for name in entry_names(&folder).unwrap_or_default().iter().filter(|&name| name != LOCK) {
+            let _ = remove_if_present(&folder.join(name));
+        }
+        let _ = fs::remove_file(self.path(LOCK));
+        self.lock = None;
+        // These succeed only on an empty folder.
+        let _ = fs::remove_dir(folder).and_then(|()| fs::remove_dir(&self.output));
+    }
+}
+
+#[cfg(unix)]
+fn still_named(file: &File, path: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    matches!((file.metadata(), path.metadata()), (Ok(held), Ok(named)) if held.ino() == named.ino())
+}
+
+#[cfg(not(unix))]
+fn still_named(_: &File, path: &Path) -> bool {
+    path.exists()
+}

@@ -1,0 +1,87 @@
+//! Arrow columns, from and to the plain values that the rest of the crate works with.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, Float32Array, ListArray, RecordBatch, UInt32Array,
+};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::Field;
+use arrow::error::ArrowError;
+
+use crate::{Error, Result};
+
+/// The column `name` of a batch from the file `path`, which must be an array of type `T`.
+pub(crate) fn column<'a, T: 'static>(
+    batch: &'a RecordBatch,
+    name: &str,
+    path: &Path,
+) -> Result<&'a T> {
+    let found = batch.column_by_name(name).and_then(|column| column.as_any().downcast_ref());
+    found.ok_or_else(|| odd_column(name, path))
+}
+
+pub(crate) fn odd_column(name: &str, path: &Path) -> Error {
+    Error::new(path, format!("its column {name} is not as tokensift writes it"))
+}
+
+/// The lists in the column `name`, if the batch has it. `take` copies a range of their values.
+fn lists<A: 'static, T>(
+    batch: &RecordBatch,
+    name: &str,
+    path: &Path,
+    take: impl Fn(&A, std::ops::Range<usize>) -> Vec<T>,
+) -> Result<Option<Vec<Vec<T>>>> {
+    if batch.column_by_name(name).is_none() {
+        return Ok(None);
+    }
+    let lists: &ListArray = column(batch, name, path)?;
+    let values = lists.values().as_any().downcast_ref().ok_or_else(|| odd_column(name, path))?;
+    let bounds = lists.value_offsets().windows(2);
+    Ok(Some(bounds.map(|list| take(values, list[0] as usize..list[1] as usize)).collect()))
+}
+
+pub(crate) fn id_lists(
+    batch: &RecordBatch,
+    name: &str,
+    path: &Path,
+) -> Result<Option<Vec<Vec<u32>>>> {
+    lists(batch, name, path, |ids: &UInt32Array, range| ids.values()[range].into())
+}
+
+pub(crate) fn float_lists(
+    batch: &RecordBatch,
+    name: &str,
+    path: &Path,
+) -> Result<Option<Vec<Vec<f32>>>> {
+    lists(batch, name, path, |floats: &Float32Array, range| floats.values()[range].into())
+}
+
+pub(crate) fn flag_lists(
+    batch: &RecordBatch,
+    name: &str,
+    path: &Path,
+) -> Result<Option<Vec<Vec<bool>>>> {
+    lists(batch, name, path, |flags: &BooleanArray, range| {
+        range.map(|at| flags.value(at)).collect()
+    })
+}
+
+/// A batch of columns that hold no nulls.
+pub(crate) fn record_batch<'a>(
+    columns: impl IntoIterator<Item = (&'a str, ArrayRef)>,
+) -> Result<RecordBatch, ArrowError> {
+    RecordBatch::try_from_iter_with_nullable(
+        columns.into_iter().map(|(name, column)| (name, column, false)),
+    )
+}
+
+/// Cuts `values` into lists of `lengths`.
+pub(crate) fn list_of(
+    values: impl Array + 'static,
+    lengths: impl Iterator<Item = usize>,
+) -> ArrayRef {
+    let item = Arc::new(Field::new_list_field(values.data_type().clone(), false));
+    Arc::new(ListArray::new(item, OffsetBuffer::from_lengths(lengths), Arc::new(values), None))
+}

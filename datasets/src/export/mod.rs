@@ -1,0 +1,115 @@
+//! Hands rows to other trainers, and documents back to their owners.
+
+mod documents;
+mod flat;
+mod megatron;
+mod table;
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use serde_json::json;
+
+pub use self::documents::DocumentExport;
+use crate::artifact::Summary;
+use crate::error::InFile;
+use crate::store::TOKENIZER;
+use crate::{Result, Row, Rows};
+
+/// A layout of token ids that trainers read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TokenFormat {
+    /// `part-*.parquet`, with any masks and token scores as columns.
+    Parquet,
+    /// `train.bin` and `train.idx`.
+    Megatron,
+    /// `train.bin`: bare 16-bit ids.
+    Nanogpt,
+    /// `train_000000.bin` and on, each with a header.
+    Llmc,
+}
+
+/// Takes rows in order.
+trait Sink {
+    fn write(&mut self, rows: &[Row]) -> Result<()>;
+
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+/// Writes `rows` into `folder`, beside their tokenizer. `progress` is told of further rows.
+pub fn export(
+    rows: &Rows,
+    format: TokenFormat,
+    folder: &Path,
+    progress: &dyn Fn(u64),
+) -> Result<Summary> {
+    let (store, masked) = (rows.store(), rows.has_masks());
+    let mut sink: Box<dyn Sink> = match format {
+        TokenFormat::Parquet => Box::new(table::Table::new(store, folder)),
+        TokenFormat::Megatron => Box::new(megatron::Megatron::new(store, masked, folder)?),
+        TokenFormat::Nanogpt => Box::new(flat::NanoGpt::new(store, masked, folder)?),
+        TokenFormat::Llmc => Box::new(flat::LlmC::new(store, masked, folder)),
+    };
+    std::fs::copy(store.tokenizer_path(), folder.join(TOKENIZER))
+        .in_file(folder.join(TOKENIZER))?;
+    let (mut tokens, mut kept) = (0, 0);
+    for rows in rows.scan() {
+        let rows = rows?;
+        sink.write(&rows)?;
+        tokens += rows.iter().map(|row| row.tokens.len()).sum::<usize>();
+        kept += rows
+            .iter()
+            .flat_map(|row| row.loss_mask.iter().flatten())
+            .filter(|&&kept| kept)
+            .count();
+        progress(rows.len() as u64);
+    }
+    sink.finish()?;
+    let mut summary = Summary::new(json!({"rows": rows.count(), "tokens": tokens}));
+    summary.counts.extend(masked.then(|| ("kept_tokens".into(), kept.into())));
+    summary.layout = json!({"eos_token": store.end_of_text().0});
+    Ok(summary)
+}
+
+/// A buffered file whose errors name it.
+struct Binary {
+    path: PathBuf,
+    file: BufWriter<File>,
+}
+
+impl Binary {
+    fn create(path: PathBuf) -> Result<Self> {
+        Ok(Self {
+            file: BufWriter::with_capacity(1 << 20, File::create(&path).in_file(&path)?),
+            path,
+        })
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.file.write_all(bytes).in_file(&self.path)
+    }
+
+    /// Little-endian, in 32 bits if `wide` and else in 16.
+    fn write_ids(&mut self, ids: &[u32], wide: bool) -> Result<()> {
+        self.write(&match wide {
+            true => ids.iter().flat_map(|id| id.to_le_bytes()).collect::<Vec<_>>(),
+            false => ids.iter().flat_map(|&id| (id as u16).to_le_bytes()).collect(),
+        })
+    }
+
+    /// One byte per token.
+    fn write_mask(&mut self, mask: &[bool]) -> Result<()> {
+        self.write(&mask.iter().map(|&kept| u8::from(kept)).collect::<Vec<_>>())
+    }
+
+    /// Writes `header` over the start of the file, and completes it.
+    fn close(mut self, header: &[u8]) -> Result<()> {
+        std::io::Seek::rewind(&mut self.file).in_file(&self.path)?;
+        self.write(header)?;
+        self.file.flush().in_file(&self.path)
+    }
+}

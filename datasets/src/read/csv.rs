@@ -1,0 +1,242 @@
+//! Tables with a header: CSV and TSV.
+//!
+//! The `csv` crate never rejects a quote, so a stray one would silently drop characters or swallow
+//! the records after it. This parser follows RFC 4180, and says where a file does not.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::fields::{check_names, has_field};
+use super::text::{Text, append, trim_line, utf8};
+use super::{Position, RECORD_BYTES, Reader, Reading, Record};
+use crate::error::InFile;
+use crate::{Error, Place, Result};
+
+const QUOTE_HELP: &str = "if the file does not quote its cells, pass --no-quotes";
+
+pub(super) struct Csv {
+    text: Text,
+    delimiter: u8,
+    quotes: bool,
+    /// Whether a space follows each delimiter of the header, and so belongs to the delimiter.
+    spaced: bool,
+    header: Vec<Vec<u8>>,
+    /// The header's cells, trimmed and each different from the others.
+    names: Vec<String>,
+}
+
+/// The cells of one record, gathered line by line.
+#[derive(Default)]
+pub(super) struct Cells {
+    pub done: Vec<Vec<u8>>,
+    /// A cell whose closing quote has not come yet.
+    pub open: Option<Vec<u8>>,
+}
+
+impl Cells {
+    /// Adds a line without its line break. Fails if a closing quote does not end its cell.
+    pub fn push_line(&mut self, mut rest: &[u8], delimiter: u8, quotes: bool) -> Result<(), ()> {
+        loop {
+            if let Some(cell) = &mut self.open {
+                let Some(quote) = memchr::memchr(b'"', rest) else {
+                    append(cell, rest);
+                    return Ok(());
+                };
+                let doubled = rest.get(quote + 1) == Some(&b'"');
+                append(cell, &rest[..quote + usize::from(doubled)]);
+                rest = &rest[quote + 1 + usize::from(doubled)..];
+                if doubled {
+                    continue;
+                }
+                self.done.extend(self.open.take());
+                rest = &rest[spaces(rest)..];
+            } else if quotes && let [b'"', inside @ ..] = &rest[spaces(rest)..] {
+                (self.open, rest) = (Some(Vec::new()), inside);
+                continue;
+            } else {
+                let (cell, after) =
+                    rest.split_at(memchr::memchr(delimiter, rest).unwrap_or(rest.len()));
+                self.done.push(cell.into());
+                rest = after;
+            }
+            match rest {
+                [] => return Ok(()),
+                [first, after @ ..] if *first == delimiter && self.done.len() < MOST_CELLS => {
+                    rest = after
+                }
+                _ => return Err(()),
+            }
+        }
+    }
+}
+
+/// Bounds the memory of a line of nothing but delimiters.
+const MOST_CELLS: usize = 1 << 20;
+
+fn spaces(bytes: &[u8]) -> usize {
+    bytes.iter().take_while(|&&byte| byte == b' ').count()
+}
+
+/// The delimiter that Excel's first line `sep=;` names.
+pub(super) fn declared_delimiter(line: &[u8]) -> Option<u8> {
+    if let [b's', b'e', b'p', b'=', delimiter] = trim_line(line) { Some(*delimiter) } else { None }
+}
+
+/// A record's first line, its cells, and its size.
+type Row = (Place, Result<Vec<Vec<u8>>>, usize);
+
+impl Csv {
+    pub fn new(text: Text, delimiter: u8, reading: &Reading, from: Position) -> Result<Self> {
+        let quotes = !reading.no_quotes;
+        let mut csv =
+            Self { text, delimiter, quotes, spaced: false, header: Vec::new(), names: Vec::new() };
+        while let Some((place, cells, _)) = csv.next_row()? {
+            let cells = cells.map_err(|error| error.at(place))?;
+            if !cells.iter().all(|cell| cell.trim_ascii().is_empty()) {
+                csv.take_header(cells, reading).map_err(|error| error.at(place))?;
+                break;
+            }
+        }
+        csv.text.skip_to(from)?;
+        Ok(csv)
+    }
+
+    fn take_header(&mut self, cells: Vec<Vec<u8>>, reading: &Reading) -> Result<()> {
+        let names = header_names(&cells, self.text.path())?;
+        if let Err(error) = check_names(&names, reading, self.text.path()) {
+            let help = match self.later_header(reading) {
+                Some(line) => {
+                    format!("the header seems to be line {line}; remove what is above it")
+                }
+                None => format!(
+                    "{}; a table needs a header, and plain text needs --format text",
+                    error.help.as_deref().unwrap_or_default()
+                ),
+            };
+            return Err(error.help(help));
+        }
+        let mut seen = HashSet::new();
+        for (name, column) in names.iter().zip(1..) {
+            let wanted = reading.fields().iter().any(|field| has_field(&[name], field));
+            self.names.push(match seen.insert(name) {
+                true => name.to_string(),
+                false if wanted => {
+                    let cause = format!("two columns are named {name:?}");
+                    return Err(Error::mismatch(self.text.path(), cause).help("rename one"));
+                }
+                false => format!("{name} (column {column})"),
+            });
+        }
+        self.spaced = cells.len() > 1 && cells[1..].iter().all(|cell| cell.starts_with(b" "));
+        self.header = cells;
+        Ok(())
+    }
+
+    /// The line of a header that has a title above it.
+    fn later_header(&mut self, reading: &Reading) -> Option<u64> {
+        (0..10).find_map(|_| {
+            let (place, cells, _) = self.next_row().ok()??;
+            let (cells, path) = (cells.ok()?, self.text.path());
+            check_names(&header_names(&cells, path).ok()?, reading, path)
+                .ok()
+                .map(|()| place.number())
+        })
+    }
+
+    fn next_row(&mut self) -> Result<Option<Row>> {
+        let (mut cells, mut line) = (Cells::default(), Vec::new());
+        let (mut first, mut bytes) = (0, 0);
+        loop {
+            line.clear();
+            let more = self.text.read_line(&mut line)?;
+            let (path, newline) = (self.text.path(), self.text.dialect.newline);
+            let mut content = line.strip_suffix(&[newline]).unwrap_or(&line);
+            let number = self.text.position.lines + u64::from(content.len() == line.len());
+            if cells.open.is_none() {
+                content = trim_line(content);
+                let declares = number == 1 && declared_delimiter(content).is_some();
+                match more {
+                    false => return Ok(None),
+                    true if declares || matches!(content.trim_ascii(), [] | [0x1a]) => continue,
+                    true => first = number,
+                }
+            }
+            bytes += line.len();
+            let place = Place::Line(first);
+            if !more || (bytes > RECORD_BYTES && cells.open.is_some()) {
+                let error = match more {
+                    true => super::too_large(path),
+                    false => {
+                        Error::damage(path, "a quote opens a cell, and the file ends inside it")
+                    }
+                };
+                return Err(error.help(QUOTE_HELP).at(place));
+            }
+            if bytes > RECORD_BYTES {
+                return Ok(Some((place, Err(super::too_large(path)), bytes)));
+            }
+            content = content.strip_suffix(b"\r").unwrap_or(content);
+            if cells.push_line(content, self.delimiter, self.quotes).is_err() {
+                let cause = match cells.done.len() {
+                    MOST_CELLS => "has more than a million cells".into(),
+                    cell if number > first => {
+                        format!("text follows the closing quote of cell {cell}, on line {number}")
+                    }
+                    cell => format!("text follows the closing quote of cell {cell}"),
+                };
+                return Ok(Some((place, Err(Error::damage(path, cause).help(QUOTE_HELP)), bytes)));
+            }
+            let Some(cell) = &mut cells.open else {
+                return Ok(Some((place, Ok(cells.done), bytes)));
+            };
+            let own_crlf = line.ends_with(b"\r\n") && !self.text.dialect.all_crlf;
+            append(cell, if own_crlf { b"\r\n" } else { b"\n" });
+        }
+    }
+
+    fn to_json(&self, cells: &[Vec<u8>]) -> Result<Vec<u8>> {
+        let (path, wanted) = (self.text.path(), self.names.len());
+        let empty = |cells: &[Vec<u8>]| cells.iter().all(|cell| cell.trim_ascii().is_empty());
+        if !empty(cells.get(wanted..).unwrap_or(cells)) {
+            let cause = format!("has {} cells, but the header has {wanted}", cells.len());
+            let delimiter = char::from(self.delimiter);
+            return Err(Error::damage(path, cause).help(format!(
+                "a cell that holds {delimiter:?} or a line break must be in quotes"
+            )));
+        }
+        let mut json = Vec::with_capacity(cells.iter().map(|cell| cell.len() + 32).sum());
+        for (index, name) in self.names.iter().enumerate() {
+            let cell =
+                utf8(cells.get(index).map_or(&[], Vec::as_slice), path).map_err(|mut error| {
+                    error.cause = format!("in column {name:?}, {}", error.cause);
+                    error
+                })?;
+            let cell = cell.strip_prefix(' ').filter(|_| self.spaced && index > 0).unwrap_or(cell);
+            json.push(if index == 0 { b'{' } else { b',' });
+            serde_json::to_writer(&mut json, name).in_file(path)?;
+            json.push(b':');
+            serde_json::to_writer(&mut json, cell).in_file(path)?;
+        }
+        json.push(b'}');
+        Ok(json)
+    }
+}
+
+fn header_names<'a>(cells: &'a [Vec<u8>], path: &Path) -> Result<Vec<&'a str>> {
+    let stray = |sign: char| sign.is_whitespace() || matches!(sign, '\u{feff}' | '\u{200b}');
+    cells.iter().map(|cell| Ok(utf8(cell, path)?.trim_matches(stray))).collect()
+}
+
+impl Reader for Csv {
+    fn next(&mut self) -> Result<Option<Record>> {
+        while let Some((place, cells, bytes)) = self.next_row()? {
+            // Joined files repeat their header. With one column, that could as well be a document.
+            if cells.as_ref().is_ok_and(|cells| cells.len() > 1 && *cells == self.header) {
+                continue;
+            }
+            let json = cells.and_then(|cells| self.to_json(&cells));
+            return Ok(Some(self.text.finish(place, json, bytes)));
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,228 @@
+//! Tells a shard's format from its first bytes.
+//!
+//! Anything is valid plain text, so that is the last resort, and one that a name can rule out: a
+//! `.jsonl` file with a broken first line must be an error, not a pile of text.
+
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::array::Scanner;
+use super::csv::{Cells, declared_delimiter};
+use super::fields::check_names;
+use super::text::{Dialect, transcoded, trim_line};
+use super::{Format, Reading, Source};
+use crate::{Error, Result};
+
+const SAMPLE_BYTES: u64 = 1 << 16;
+const DELIMITERS: [u8; 4] = *b",\t;|";
+
+pub(super) enum Form {
+    Parquet,
+    ArrowFile,
+    ArrowStream,
+    Lines { dialect: Dialect, plain: bool },
+    Values { dialect: Dialect, array: bool },
+    Csv { dialect: Dialect, delimiter: u8 },
+}
+
+/// What a name suggests.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Named {
+    Columns,
+    Json,
+    Csv,
+    Tsv,
+    Text,
+    /// Only that it is compressed.
+    Packed,
+}
+
+pub(crate) fn format_by_name(path: &Path) -> Option<Named> {
+    let name = path.file_name()?.to_string_lossy().to_lowercase();
+    let packed =
+        [".gz", ".zst", ".zstd", ".bz2", ".xz"].iter().find_map(|end| name.strip_suffix(end));
+    let Some((_, ending)) = packed.unwrap_or(&name).rsplit_once('.') else {
+        return packed.map(|_| Named::Packed);
+    };
+    Some(match ending {
+        "parquet" | "pq" | "arrow" | "arrows" | "feather" => Named::Columns,
+        "json" | "jsonl" | "ndjson" => Named::Json,
+        "csv" => Named::Csv,
+        "tsv" => Named::Tsv,
+        "txt" | "text" => Named::Text,
+        _ => return None,
+    })
+}
+
+pub(super) fn detect(source: &Source, reading: &Reading) -> Result<Form> {
+    let (path, mut raw) = (source.path(), Vec::new());
+    // Damage further on is left for the reader, which knows the line.
+    if let Err(cause) = source.decompressed()?.take(SAMPLE_BYTES).read_to_end(&mut raw)
+        && raw.is_empty()
+    {
+        return Err(source.unreadable(&cause).at(crate::Place::Line(1)));
+    }
+    match raw[..] {
+        [b'P', b'A', b'R', b'1', 0x15 | 0x16 | 0x19 | 0, ..] => return Ok(Form::Parquet),
+        [b'P', b'A', b'R', b'1', ..] if raw.contains(&0) => return Ok(Form::Parquet),
+        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => return Ok(Form::ArrowFile),
+        [0xff, 0xff, 0xff, 0xff, ..] => return Ok(Form::ArrowStream),
+        _ => {}
+    }
+    let (named, declared) = (format_by_name(path), reading.encoding.map(|encoding| encoding.0));
+    if let Some(other) = other_format(&raw) {
+        return Err(Error::mismatch(path, format!("is {other}")));
+    }
+    let encoding = Encoding::for_bom(&raw).map(|(marked, _)| marked);
+    let encoding = encoding.or(declared).or_else(|| unmarked_utf16(&raw));
+    let encoding = encoding.filter(|&encoding| encoding != UTF_8);
+    let mut sample = Vec::new();
+    let _ = transcoded(Box::new(std::io::Cursor::new(raw)), encoding).read_to_end(&mut sample);
+
+    let count = |byte: u8| memchr::memchr_iter(byte, &sample).count();
+    let dialect = Dialect {
+        encoding,
+        newline: if breaks_at_cr(&sample) { b'\r' } else { b'\n' },
+        all_crlf: memchr::memmem::find_iter(&sample, b"\r\n").count() == count(b'\n'),
+    };
+    let lines: Vec<&[u8]> = sample.split(|&byte| byte == dialect.newline).map(trim_line).collect();
+    let lines = &lines[lines.iter().take_while(|line| line.trim_ascii().is_empty()).count()..];
+    let table = Table::guess(lines, reading, named);
+    let format = match (reading.format, named) {
+        (Some(format), _) => format,
+        _ if lines.is_empty() || starts_as_json(lines, named == Some(Named::Text)) => Format::Json,
+        (_, Some(Named::Csv | Named::Tsv)) => Format::Csv,
+        _ if table.has_fields && table.columns > 1 && table.regular => Format::Csv,
+        (_, Some(Named::Json)) => Format::Json,
+        (_, Some(Named::Columns)) => {
+            return Err(Error::damage(
+                path,
+                "is named like Parquet or Arrow, but starts as neither",
+            ));
+        }
+        _ if count(0) >= 8 && count(0) * 100 > sample.len() => {
+            return Err(Error::mismatch(
+                path,
+                "holds binary data, in no format that tokensift reads",
+            ));
+        }
+        (_, Some(Named::Text)) => Format::Text,
+        _ if lines.iter().take(10).any(|line| line.starts_with(b"{\"")) => Format::Json,
+        _ if table.has_fields || (table.columns > 1 && table.regular && table.has_names) => {
+            Format::Csv
+        }
+        _ => Format::Text,
+    };
+    Ok(match format {
+        Format::Text => Form::Lines { dialect, plain: true },
+        Format::Csv => Form::Csv { dialect, delimiter: table.delimiter },
+        Format::Json if lines.first().is_some_and(|line| line.trim_ascii().starts_with(b"[")) => {
+            Form::Values { dialect, array: true }
+        }
+        Format::Json if is_pretty(lines) => Form::Values { dialect, array: false },
+        Format::Json => Form::Lines { dialect, plain: false },
+    })
+}
+
+fn other_format(start: &[u8]) -> Option<&'static str> {
+    Some(match start {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => "UTF-32 text; save it as UTF-8",
+        [b'P', b'K', 3, 4, ..] => "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+        [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => "compressed twice; unpack it once",
+        [0x04, 0x22, 0x4d, 0x18, ..] => "compressed with LZ4; unpack it",
+        _ if start.get(257..262) == Some(b"ustar") && start.contains(&0) => {
+            "a tar archive; unpack it"
+        }
+        _ if start.starts_with(b"%PDF-") => "a PDF file; extract its text",
+        _ if start.starts_with(b"version https://git-lfs") => "a Git LFS pointer and not the data",
+        _ => return None,
+    })
+}
+
+/// Every format starts with ASCII, which in UTF-16 has a zero in every other byte.
+fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+    match start {
+        [1..=127, 0, 1..=127, 0, ..] => Some(UTF_16LE),
+        [0, 1..=127, 0, 1..=127, ..] => Some(UTF_16BE),
+        _ => None,
+    }
+}
+
+/// Whether lines end as on old Macs. A line feed may still stand inside quotes.
+fn breaks_at_cr(sample: &[u8]) -> bool {
+    let unquoted = || sample.split(|&byte| byte == b'"').step_by(2).flatten();
+    let first = sample.iter().position(|byte| matches!(byte, b'\r' | b'\n'));
+    first.is_some_and(|at| matches!(sample[at..], [b'\r', next, ..] if next != b'\n'))
+        && !unquoted().any(|&byte| byte == b'\n')
+}
+
+/// With `strict`, only an object counts, since prose too can start with a bracket and a quote.
+fn starts_as_json(lines: &[&[u8]], strict: bool) -> bool {
+    let signs = lines.iter().copied().flatten().filter(|byte| !byte.is_ascii_whitespace());
+    match signs.take(3).collect::<Vec<_>>()[..] {
+        [b'{', b'"', ..] | [b'[', b'{', b'"'] => true,
+        [b'{', b'}', ..] | [b'[', b'{' | b'"' | b']', ..] => !strict,
+        _ => false,
+    }
+}
+
+/// Whether the first object goes on over several lines, and is not just a broken line.
+fn is_pretty(lines: &[&[u8]]) -> bool {
+    let [first, second, ..] = lines else { return false };
+    let goes_on = matches!(second.trim_ascii().first(), Some(b'"' | b'}'));
+    first.trim_ascii().starts_with(b"{") && Scanner::default().end(first).is_none() && goes_on
+}
+
+/// The first lines, read as a table.
+struct Table {
+    delimiter: u8,
+    columns: usize,
+    /// Whether the header has the fields that are needed.
+    has_fields: bool,
+    /// Whether the header consists of single words.
+    has_names: bool,
+    /// Whether the records are as long as the header.
+    regular: bool,
+}
+
+impl Table {
+    fn guess(lines: &[&[u8]], reading: &Reading, named: Option<Named>) -> Self {
+        let declared = lines.first().and_then(|line| declared_delimiter(line));
+        let read =
+            |delimiter| Self::read(&lines[usize::from(declared.is_some())..], delimiter, reading);
+        if let Some(delimiter) = reading.delimiter.or(declared) {
+            return read(delimiter);
+        }
+        let usual = if named == Some(Named::Tsv) { b'\t' } else { b',' };
+        let merit = |table: &Self| (table.has_fields, table.columns, table.delimiter == usual);
+        DELIMITERS.map(read).into_iter().max_by_key(merit).unwrap_or_else(|| read(usual))
+    }
+
+    fn read(lines: &[&[u8]], delimiter: u8, reading: &Reading) -> Self {
+        let (mut records, mut cells) = (Vec::new(), Cells::default());
+        // The last line may be cut short by the end of the sample.
+        for line in &lines[..lines.len().saturating_sub(1).max(1).min(lines.len())] {
+            let failed = cells.push_line(line, delimiter, !reading.no_quotes).is_err();
+            if failed || cells.open.is_none() {
+                records.push(std::mem::take(&mut cells).done);
+            }
+        }
+        records.retain(|cells| cells.iter().any(|cell| !cell.trim_ascii().is_empty()));
+        let header = records.first().into_iter().flatten();
+        let header: Vec<_> =
+            header.map(|cell| String::from_utf8_lossy(cell.trim_ascii())).collect();
+        let names: Vec<&str> = header.iter().map(AsRef::as_ref).collect();
+        let matching = records.iter().filter(|cells| cells.len() == names.len()).count();
+        let word =
+            |name: &&str| name.chars().all(|sign| sign.is_alphanumeric() || "_-.".contains(sign));
+        Self {
+            delimiter,
+            columns: names.len(),
+            has_fields: check_names(&names, reading, Path::new("")).is_ok(),
+            has_names: names.iter().all(word),
+            regular: 2 * matching > records.len(),
+        }
+    }
+}

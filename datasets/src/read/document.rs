@@ -1,0 +1,213 @@
+//! Picks a document out of a JSON record.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use super::array::Scanner;
+use super::fields::{IDS, Miss, Object, find};
+use super::template::Piece;
+use super::text::utf8;
+use super::{NESTING, Reading, Template, too_deep};
+use crate::error::InFile;
+use crate::{Error, Result};
+
+pub(crate) struct Document {
+    pub body: Body,
+    /// The fields that are not part of the body, as a JSON object.
+    pub fields: String,
+}
+
+pub(crate) enum Body {
+    /// The text or the ids are null or empty.
+    Empty,
+    /// The first `prompt` bytes bear no loss.
+    Text {
+        text: String,
+        prompt: usize,
+    },
+    Ids(Vec<u32>),
+}
+
+pub(crate) struct Extractor<'a> {
+    pub reading: &'a Reading,
+    pub shard: &'a Path,
+}
+
+impl Extractor<'_> {
+    pub fn extract(&self, json: &[u8]) -> Result<Document> {
+        let json = utf8(json, self.shard)?;
+        if let Some(first) = json.trim_start().chars().next().filter(|&first| first != '{') {
+            return Err(self.broken(format!("starts with {first:?}, so it is not a JSON object")));
+        }
+        let repaired;
+        let mut object: Object = match serde_json::from_str(json) {
+            Ok(object) => object,
+            Err(cause) => {
+                repaired = without_nan(json);
+                serde_json::from_str(&repaired).map_err(|_| self.malformed(&cause))?
+            }
+        };
+        for value in object.values().map(|value| value.get()) {
+            let mut scanner = Scanner::default();
+            if value.len() >= 2 * NESTING && !value.starts_with('"') {
+                scanner.end(value.as_bytes());
+            }
+            if scanner.deepest >= NESTING {
+                return Err(too_deep(self.shard));
+            }
+        }
+        let mut used = Vec::new();
+        let body = self.body(&object, &mut used)?;
+        let mut indices = 0..;
+        object.retain(|_, _| indices.next().is_some_and(|index| !used.contains(&index)));
+        Ok(Document { body, fields: serde_json::to_string(&object).in_file(self.shard)? })
+    }
+
+    fn broken(&self, cause: String) -> Error {
+        Error::damage(self.shard, cause)
+    }
+
+    fn malformed(&self, cause: &serde_json::Error) -> Error {
+        let line =
+            if cause.line() > 1 { format!(" of its line {}", cause.line()) } else { String::new() };
+        let (column, problem) = (cause.column(), without_position(cause));
+        self.broken(format!("broken JSON at column {column}{line}: {problem}"))
+    }
+
+    /// The JSON of a field. Notes it in `used` if it is a whole field of the record.
+    fn field<'a>(
+        &self,
+        object: &Object<'a>,
+        name: &str,
+        used: &mut Vec<usize>,
+    ) -> Result<Cow<'a, str>> {
+        let (json, index) = find(object, name).map_err(|miss| miss.error(name, self.shard))?;
+        used.extend(index);
+        Ok(json)
+    }
+
+    fn body(&self, object: &Object, used: &mut Vec<usize>) -> Result<Body> {
+        let name = match self.reading.text.as_ref().map(|text| (text, &text.0[..])) {
+            Some((_, [Piece::Field(name)])) => name,
+            Some((template, _)) => {
+                let (text, filled) = self.render(template, object, used)?;
+                return self.with_prompt(if filled { text } else { String::new() }, object, used);
+            }
+            None if object.contains_key(IDS)
+                && matches!(find(object, "text"), Err(Miss::Absent(_))) =>
+            {
+                IDS
+            }
+            None => "text",
+        };
+        let json = self.field(object, name, used)?;
+        // A table has no lists, so there the ids are a string that spells one.
+        if json.starts_with('[') || (name.ends_with(IDS) && json.starts_with("\"[")) {
+            return self.ids(name, &json, object, used);
+        }
+        if !json.starts_with(['"', '{']) && json != "null" {
+            return Err(self.broken(format!("field {name:?} is {json}, not a string")));
+        }
+        self.with_prompt(self.text_of(name, &json)?, object, used)
+    }
+
+    fn with_prompt(&self, text: String, object: &Object, used: &mut Vec<usize>) -> Result<Body> {
+        let prompt = self.reading.prompt.as_ref().map(|prompt| self.render(prompt, object, used));
+        Ok(match prompt.transpose()? {
+            _ if text.is_empty() => Body::Empty,
+            Some((prompt, _)) => Body::Text { prompt: prompt.len(), text: prompt + &text },
+            None => Body::Text { text, prompt: 0 },
+        })
+    }
+
+    /// The text, and whether any field gave some of it.
+    fn render(
+        &self,
+        template: &Template,
+        object: &Object,
+        used: &mut Vec<usize>,
+    ) -> Result<(String, bool)> {
+        let (mut text, mut filled) = (String::new(), false);
+        for piece in &template.0 {
+            match piece {
+                Piece::Text(fixed) => text += fixed,
+                Piece::Field(name) => {
+                    let value = self.text_of(name, &self.field(object, name, used)?)?;
+                    filled |= !value.is_empty();
+                    text += &value;
+                }
+            }
+        }
+        Ok((text, filled))
+    }
+
+    /// A string's text, a number as it is written, or nothing for null.
+    fn text_of(&self, name: &str, json: &str) -> Result<String> {
+        let problem = match json.as_bytes().first() {
+            Some(b'"') => match serde_json::from_str(json) {
+                Ok(text) => return Ok(text),
+                Err(cause) => {
+                    format!(
+                        "has an escape that is not a whole character ({})",
+                        without_position(&cause)
+                    )
+                }
+            },
+            Some(b'{') => format!("is an object, not a string; name a field in it, as {name}.NAME"),
+            Some(b'[') => format!("is a list, not a string; name an element, as {name}.0"),
+            _ => return Ok(if json == "null" { String::new() } else { json.into() }),
+        };
+        Err(self.broken(format!("field {name:?} {problem}")))
+    }
+
+    /// Token ids, without the padding that an `attention_mask` marks.
+    fn ids(&self, name: &str, json: &str, object: &Object, used: &mut Vec<usize>) -> Result<Body> {
+        let list = |name: &str, json: &str| {
+            serde_json::from_str::<Vec<u32>>(json.trim_matches('"')).map_err(|cause| {
+                let problem: String = without_position(&cause).chars().take(100).collect();
+                self.broken(format!("field {name:?} is a list, but not of token ids ({problem})"))
+            })
+        };
+        let mut ids = list(name, json)?;
+        if self.reading.prompt.is_some() {
+            let cause = format!("field {name:?} holds token ids, which cannot follow a --prompt");
+            return Err(Error::mismatch(self.shard, cause));
+        }
+        if let Some((index, key, mask)) = object.get_full("attention_mask")
+            && mask.get() != "null"
+        {
+            let mask = list(key, &mask.get().replace("true", "1").replace("false", "0"))?;
+            if mask.len() != ids.len() {
+                let (ids, mask) = (ids.len(), mask.len());
+                return Err(self.broken(format!("has {ids} ids, but an attention_mask of {mask}")));
+            }
+            let mut mask = mask.iter();
+            ids.retain(|_| mask.next() != Some(&0));
+            used.push(index);
+        }
+        Ok(if ids.is_empty() { Body::Empty } else { Body::Ids(ids) })
+    }
+}
+
+/// The parser sees one record at a time, so its own "line 1" would mislead.
+fn without_position(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause).into()
+}
+
+/// With null for the `NaN` and `Infinity` that Python writes, although JSON has neither.
+fn without_nan(mut rest: &str) -> String {
+    let mut repaired = String::with_capacity(rest.len());
+    while !rest.is_empty() {
+        let (outside, after) = rest.split_at(rest.find('"').unwrap_or(rest.len()));
+        repaired += &outside
+            .replace("-Infinity", "null")
+            .replace("Infinity", "null")
+            .replace("NaN", "null");
+        let (string, after) =
+            after.split_at(Scanner::default().end(after.as_bytes()).unwrap_or(after.len()));
+        repaired += string;
+        rest = after;
+    }
+    repaired
+}

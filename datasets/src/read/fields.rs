@@ -1,0 +1,139 @@
+//! Finds a field by its name, in a JSON record or among the columns of a table.
+//!
+//! An exact name wins. Otherwise letter case is ignored, and dots lead into objects, lists, and
+//! strings that hold JSON.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
+
+use super::Reading;
+use crate::{Error, Result};
+
+/// The field that stands in for `text` when no field was named.
+pub(super) const IDS: &str = "input_ids";
+/// Names that an error lists.
+const LISTED: usize = 30;
+
+pub(super) type Object<'a> = IndexMap<String, &'a RawValue>;
+
+/// Why a name leads to no field.
+#[derive(Debug)]
+pub(super) enum Miss {
+    /// With the names that there are, at the level where the search ended.
+    Absent(Vec<String>),
+    Ambiguous(Vec<String>),
+}
+
+/// The index of the name with which `path` starts, and the rest of the path.
+fn locate<'a>(
+    names: impl Iterator<Item: AsRef<str>> + Clone,
+    path: &'a str,
+) -> Result<(usize, Option<&'a str>), Miss> {
+    let splits = path.rmatch_indices('.').map(|(at, _)| (&path[..at], Some(&path[at + 1..])));
+    for (head, rest) in [(path, None)].into_iter().chain(splits) {
+        if let Some(index) = names.clone().position(|name| name.as_ref() == head) {
+            return Ok((index, rest));
+        }
+        let head = head.to_lowercase();
+        let alike =
+            names.clone().enumerate().filter(|(_, name)| name.as_ref().to_lowercase() == head);
+        match alike.collect::<Vec<_>>()[..] {
+            [] => {}
+            [(index, _)] => return Ok((index, rest)),
+            ref several => {
+                return Err(Miss::Ambiguous(
+                    several.iter().map(|(_, name)| name.as_ref().into()).collect(),
+                ));
+            }
+        }
+    }
+    Err(Miss::Absent(names.map(|name| name.as_ref().into()).collect()))
+}
+
+/// The JSON at `path`, and if that is a whole field of `object`, its index.
+pub(super) fn find<'a>(
+    object: &Object<'a>,
+    path: &str,
+) -> Result<(Cow<'a, str>, Option<usize>), Miss> {
+    let (index, rest) = locate(object.keys(), path)?;
+    let Some(rest) = rest else { return Ok((object[index].get().into(), Some(index))) };
+    let inner = descend(object[index].get(), rest).map_err(|miss| match miss {
+        Miss::Absent(names) if names.is_empty() => Miss::Absent(object.keys().cloned().collect()),
+        Miss::Absent(names) => {
+            let head = &path[..path.len() - rest.len()];
+            Miss::Absent(names.iter().map(|name| format!("{head}{name}")).collect())
+        }
+        ambiguous => ambiguous,
+    });
+    Ok((inner?, None))
+}
+
+fn descend<'a>(json: &'a str, path: &str) -> Result<Cow<'a, str>, Miss> {
+    let absent = |_| Miss::Absent(Vec::new());
+    match json.trim_start().as_bytes().first() {
+        _ if json == "null" => Ok(json.into()),
+        Some(b'{') => Ok(find(&serde_json::from_str(json).map_err(absent)?, path)?.0),
+        Some(b'"') => {
+            let inner: String = serde_json::from_str(json).map_err(absent)?;
+            let inner = if inner.is_empty() { "null" } else { &inner };
+            Ok(descend(inner, path)?.into_owned().into())
+        }
+        _ => {
+            let list: Vec<&RawValue> = serde_json::from_str(json).map_err(absent)?;
+            let (head, rest) = path.split_once('.').map_or((path, None), |(a, b)| (a, Some(b)));
+            let element = head.parse().ok().and_then(|index: usize| list.get(index));
+            let element = element.ok_or(Miss::Absent(Vec::new()))?.get();
+            rest.map_or(Ok(element.into()), |rest| descend(element, rest))
+        }
+    }
+}
+
+/// The value at `path`, such as `meta.source`, in the JSON object `json`: a string as its text,
+/// anything else as JSON, and `None` if it is null or absent.
+pub fn field_text(json: &str, path: &str) -> Option<String> {
+    let value = descend(json, path).ok().filter(|value| value != "null")?;
+    Some(serde_json::from_str(&value).unwrap_or_else(|_| value.into_owned()))
+}
+
+/// Whether `path` could lie in one of the columns `names`.
+pub(super) fn has_field(names: &[&str], path: &str) -> bool {
+    locate(names.iter(), path).is_ok()
+}
+
+/// Fails unless a table with the columns `names` can have the fields that `reading` needs.
+pub(super) fn check_names(names: &[&str], reading: &Reading, shard: &Path) -> Result<()> {
+    let has_ids = reading.text.is_none() && reading.prompt.is_none() && names.contains(&IDS);
+    for field in reading.fields().into_iter().filter(|_| !has_ids) {
+        locate(names.iter(), field).map_err(|miss| miss.error(field, shard))?;
+    }
+    Ok(())
+}
+
+impl Miss {
+    pub fn error(self, wanted: &str, shard: &Path) -> Error {
+        let (Self::Absent(names) | Self::Ambiguous(names)) = &self;
+        let short =
+            |name: &String| name.chars().take(60).collect::<String>().escape_debug().to_string();
+        let mut listed: Vec<_> = names.iter().take(LISTED).map(short).collect();
+        listed.extend((names.len() > LISTED).then(|| format!("and {} more", names.len() - LISTED)));
+        let listed = if listed.is_empty() { "none".into() } else { listed.join(", ") };
+        if matches!(self, Self::Ambiguous(_)) {
+            return Error::mismatch(
+                shard,
+                format!("{wanted:?} could be any of the fields {listed}"),
+            )
+            .help("give the name in its exact letter case");
+        }
+        let usual = ["text", "content", "body", "raw_content", IDS];
+        let likely = names.iter().find(|name| usual.contains(&name.to_lowercase().as_str()));
+        Error::mismatch(shard, format!("no field {wanted:?} (found: {listed})")).help(
+            match likely {
+                Some(name) => format!("pass --text-field {name}"),
+                None => "pass --text-field NAME, or join several with --template".into(),
+            },
+        )
+    }
+}

@@ -1,0 +1,109 @@
+//! Downloads tokenizers and models by their names on the Hub, once.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use tempfile::NamedTempFile;
+
+use super::hub::{Address, Commit, Entry, is_offline};
+use crate::error::InFile;
+use crate::{Error, Result, cache};
+
+/// Which files of a repository are needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HubFiles {
+    /// `tokenizer.json` and its config.
+    Tokenizer,
+    /// Those, `config.json`, and the weights in safetensors.
+    Model,
+}
+
+impl HubFiles {
+    fn include(self, name: &str) -> bool {
+        let weights = name.ends_with(".safetensors") || name.ends_with(".safetensors.index.json");
+        let model = name == "config.json" || (name.starts_with("model") && weights);
+        ["tokenizer.json", "tokenizer_config.json"].contains(&name)
+            || (self == Self::Model && model && !name.contains(['/', '\\']))
+    }
+}
+
+/// What a revision stood for when the Hub was last asked.
+#[derive(Serialize, Deserialize)]
+struct Listing {
+    commit: String,
+    files: Vec<Entry>,
+}
+
+/// `name` itself, unless it is `hf://OWNER/NAME[@REVISION]`, or that without the scheme and no
+/// local path. Then it is a cached folder with `files`. `starting` is told of each download.
+pub fn from_hub(name: &Path, files: HubFiles, starting: &dyn Fn(&str, u64)) -> Result<PathBuf> {
+    let text = name.to_string_lossy();
+    let explicit = text.strip_prefix("hf://");
+    let address =
+        Address::parse(explicit.unwrap_or(&text)).filter(|address| address.path.is_empty());
+    match (address, explicit) {
+        (Some(address), Some(_)) => snapshot(&address, &text, files, starting),
+        // A slip in a local path should not be sent to the Hub.
+        (Some(address), None) if !Path::new(address.owner).exists() && !text.ends_with(".json") => {
+            snapshot(&address, &text, files, starting).map_err(|mut error| {
+                if error.path == name {
+                    error.cause =
+                        format!("no such file or folder here; as a Hub name: {}", error.cause);
+                }
+                error
+            })
+        }
+        _ if super::is_url(name) => Err(Error::new(name, "is neither a path nor a Hub name")
+            .help("give OWNER/NAME or hf://OWNER/NAME[@REVISION], or download it first")),
+        _ => Ok(name.into()),
+    }
+}
+
+fn snapshot(
+    address: &Address,
+    asked: &str,
+    files: HubFiles,
+    starting: &dyn Fn(&str, u64),
+) -> Result<PathBuf> {
+    let root = cache::folder("hub").ok_or("there is no cache folder; set TOKENSIFT_CACHE");
+    let root = root.in_file(asked)?.join(address.owner).join(address.name);
+    let note = root.join(format!("{}.json", blake3::hash(address.revision.as_bytes())));
+    let missing = |listing: &Listing, file: &Entry| {
+        let path = root.join(&listing.commit).join(&file.path);
+        files.include(&file.path) && !path.metadata().is_ok_and(|held| held.len() == file.size)
+    };
+    let known = fs::read(&note).ok().and_then(|json| serde_json::from_slice::<Listing>(&json).ok());
+    if let Some(known) = known.filter(|_| is_offline())
+        && !known.files.iter().any(|file| missing(&known, file))
+    {
+        return Ok(root.join(known.commit));
+    }
+    let commit = Commit::find(address, asked)?;
+    let listing = Listing { files: commit.entries("", false)?, commit: commit.hash.clone() };
+    let essential = if files == HubFiles::Model { "config.json" } else { "tokenizer.json" };
+    if !listing.files.iter().any(|file| file.path == essential) {
+        return Err(Error::new(asked, format!("the repository has no {essential}")));
+    }
+    let folder = root.join(&listing.commit);
+    fs::create_dir_all(&folder).in_file(&folder)?;
+    for file in listing.files.iter().filter(|file| missing(&listing, file)) {
+        let object = commit.object(file)?;
+        starting(&object.url, file.size);
+        write_whole(&folder.join(&file.path), |draft| object.download(draft))?;
+    }
+    write_whole(&note, |mut draft| {
+        draft.write_all(&serde_json::to_vec(&listing).in_file(&note)?).in_file(&note)
+    })?;
+    Ok(folder)
+}
+
+/// Other processes may be fetching the same file.
+fn write_whole(path: &Path, fill: impl FnOnce(&fs::File) -> Result<()>) -> Result<()> {
+    let draft = NamedTempFile::new_in(path.parent().unwrap_or(path)).in_file(path)?;
+    fill(draft.as_file())?;
+    draft.as_file().sync_all().in_file(path)?;
+    draft.persist(path).in_file(path).map(drop)
+}

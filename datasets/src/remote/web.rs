@@ -1,0 +1,53 @@
+//! One file on a web server.
+
+use std::sync::Arc;
+
+use object_store::http::HttpBuilder;
+use object_store::path::Path as Key;
+use object_store::{ClientOptions, ObjectStore};
+use url::Url;
+
+use super::object::request;
+use super::{Object, explain, retries, wait};
+use crate::{Error, Result};
+
+/// Options for talking to `url`. An `https` URL is never redirected to plain HTTP.
+pub(super) fn client_options(url: &Url) -> ClientOptions {
+    ClientOptions::new().with_allow_http(url.scheme() == "http").with_timeout_disabled()
+}
+
+/// A store whose paths lie below `url`.
+pub(super) fn store(url: &Url, options: ClientOptions) -> Result<Arc<dyn ObjectStore>, String> {
+    let builder = HttpBuilder::new().with_url(url.as_str()).with_retry(retries());
+    Ok(Arc::new(builder.with_client_options(options).build().map_err(explain)?))
+}
+
+pub(super) fn find(text: &str) -> Result<Object> {
+    let bare = text.split(['?', '#']).next().unwrap_or(text);
+    let url = Url::parse(text).map_err(|cause| Error::new(bare, cause))?;
+    if url.password().is_some() || !url.username().is_empty() {
+        let shown = format!("{}://{}{}", url.scheme(), url.host_str().unwrap_or(""), url.path());
+        return Err(Error::new(shown, "a user name or password in a URL is not supported"));
+    }
+    wait(bare, async {
+        let (store, key) = (store(&url, client_options(&url))?, Key::default());
+        // Not HEAD, which a presigned URL refuses, and which would not show whether ranges work.
+        let (answer, ranges) = match request(store.as_ref(), &key, Some(0..1)).await? {
+            Err(cause) if has_no_range(&cause) => {
+                (request(store.as_ref(), &key, None).await?, false)
+            }
+            answer => (answer, true),
+        };
+        Ok(Object { ranges, ..Object::new(bare.into(), store, answer.map_err(explain)?.meta) })
+    })
+    .map_err(|error| match bare.contains('*') {
+        true => error.help("a web server cannot be listed; name each file"),
+        false => error,
+    })
+}
+
+/// Whether the server does not know ranges, or the file is empty.
+fn has_no_range(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::NotSupported { .. })
+        || error.to_string().contains("416 Range Not Satisfiable")
+}

@@ -1,0 +1,11 @@
+//! The tables of scores and of selections.
+
+mod read;
+mod resume;
+mod write;
+
+pub(crate) use self::read::{ScoreIndex, Scored, scan};
+pub use self::resume::ResumableScores;
+pub use self::write::ScoreWriter;
+
+pub(crate) const TOKEN_SCORES: &str = "token_scores";

@@ -1,0 +1,147 @@
+//! Reads scores and selections: in order, or the per-token lists of chosen rows.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::{Float32Array, RecordBatch, UInt64Array};
+
+use super::TOKEN_SCORES;
+use crate::artifact::Artifact;
+use crate::columns::{column, flag_lists, float_lists};
+use crate::store::LOSS_MASK;
+use crate::table::{part_columns, read_part};
+use crate::{Error, Result, Row, Store};
+
+/// Some consecutive rows of a table.
+pub(crate) struct Scored<'a> {
+    pub ids: &'a [u64],
+    pub scores: &'a [f32],
+    pub token_scores: Option<Vec<Vec<f32>>>,
+    pub masks: Option<Vec<Vec<bool>>>,
+}
+
+/// Hands the table to `visit`, with those of the per-token columns `lists` that it has.
+pub(crate) fn scan(
+    table: &Artifact,
+    lists: &[&str],
+    mut visit: impl FnMut(Scored) -> Result<()>,
+) -> Result<()> {
+    let mut last = None;
+    for path in table.parts("") {
+        let present = part_columns(&path)?;
+        let mut columns = vec!["row_id", "score"];
+        columns.extend(lists.iter().filter(|&list| present.iter().any(|name| name == list)));
+        for batch in read_part(&path, &columns, None)? {
+            let batch = batch?;
+            let ids = column::<UInt64Array>(&batch, "row_id", &path)?.values();
+            if !ids.iter().all(|&id| last.replace(id) < Some(id)) {
+                return Err(Error::new(&path, "its row ids do not rise"));
+            }
+            visit(Scored {
+                ids,
+                scores: column::<Float32Array>(&batch, "score", &path)?.values(),
+                token_scores: float_lists(&batch, TOKEN_SCORES, &path)?,
+                masks: flag_lists(&batch, LOSS_MASK, &path)?,
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Finds a store's rows in a table of scores or a selection.
+#[derive(Debug)]
+pub(crate) struct ScoreIndex {
+    path: PathBuf,
+    columns: Vec<String>,
+    /// Each part, and the number of rows up to its end.
+    parts: Vec<(PathBuf, u64)>,
+    /// The store's positions that it holds, or `None` for all of them.
+    pub positions: Option<Arc<[u64]>>,
+}
+
+impl ScoreIndex {
+    pub fn open(table: &Artifact, store: &Store) -> Result<Self> {
+        // Nothing is listed for as long as the table follows the store row by row.
+        let (mut parts, mut listed, mut count) = (Vec::new(), Vec::new(), 0);
+        for path in table.parts("") {
+            for batch in read_part(&path, &["row_id"], None)? {
+                for &id in column::<UInt64Array>(&batch?, "row_id", &path)?.values() {
+                    let position = store.position(id)?;
+                    if position != count || !listed.is_empty() {
+                        listed.extend(listed.len() as u64..count);
+                        listed.push(position);
+                    }
+                    count += 1;
+                }
+            }
+            parts.push((path, count));
+        }
+        if count < store.len() {
+            listed.extend(listed.len() as u64..count);
+        }
+        if count == 0 || !listed.is_sorted_by(|a, b| a < b) {
+            return Err(Error::new(table.path(), "is empty, or its row ids do not rise"));
+        }
+        Ok(Self {
+            path: table.path().into(),
+            columns: part_columns(&parts[0].0)?,
+            parts,
+            positions: (!listed.is_empty()).then(|| listed.into()),
+        })
+    }
+
+    pub fn has(&self, column: &str) -> bool {
+        self.columns.iter().any(|name| name == column)
+    }
+
+    /// The number in the table of the store's row at `position`.
+    pub fn find(&self, position: u64) -> Option<u64> {
+        let find =
+            |listed: &Arc<[u64]>| listed.binary_search(&position).ok().map(|index| index as u64);
+        self.positions.as_ref().map_or(Some(position), find)
+    }
+
+    /// The lists of `column` for `rows`, which lie at the rising `positions`.
+    fn lists<T>(
+        &self,
+        column: &str,
+        decode: fn(&RecordBatch, &str, &Path) -> Result<Option<Vec<Vec<T>>>>,
+        positions: &[u64],
+        rows: &[Row],
+    ) -> Result<Vec<Vec<T>>> {
+        let numbers: Vec<u64> =
+            positions.iter().filter_map(|&position| self.find(position)).collect();
+        let part_of = |number: u64| self.parts.partition_point(|(_, end)| *end <= number);
+        let mut lists = Vec::with_capacity(rows.len());
+        for group in numbers.chunk_by(|&a, &b| part_of(a) == part_of(b)) {
+            let part = part_of(group[0]);
+            let (path, start) =
+                (&self.parts[part].0, part.checked_sub(1).map_or(0, |part| self.parts[part].1));
+            let own: Vec<usize> = group.iter().map(|number| (number - start) as usize).collect();
+            for batch in read_part(path, &[column], Some(&own))? {
+                lists.extend(decode(&batch?, column, path)?.into_iter().flatten());
+            }
+        }
+        if !lists.iter().map(Vec::len).eq(rows.iter().map(|row| row.tokens.len())) {
+            return Err(Error::new(
+                &self.path,
+                format!("its {column} does not fit the store's rows"),
+            ));
+        }
+        Ok(lists)
+    }
+
+    /// Narrows the masks of `rows` to the selected tokens.
+    pub fn apply_masks(&self, positions: &[u64], rows: &mut [Row]) -> Result<()> {
+        // A selected token always bears a loss in the store, so its mask can simply be replaced.
+        let masks = self.lists(LOSS_MASK, flag_lists, positions, rows)?;
+        rows.iter_mut().zip(masks).for_each(|(row, mask)| row.loss_mask = Some(mask));
+        Ok(())
+    }
+
+    pub fn attach_token_scores(&self, positions: &[u64], rows: &mut [Row]) -> Result<()> {
+        let scores = self.lists(TOKEN_SCORES, float_lists, positions, rows)?;
+        rows.iter_mut().zip(scores).for_each(|(row, scores)| row.token_scores = Some(scores));
+        Ok(())
+    }
+}

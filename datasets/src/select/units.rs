@@ -1,0 +1,166 @@
+//! Goes through the rows, documents or tokens that may be selected, in the order of the store.
+
+use super::{Cutoff, RowSet, Unit};
+use crate::artifact::Artifact;
+use crate::scores::{self, Scored, TOKEN_SCORES};
+use crate::store::LOSS_MASK;
+use crate::{Error, Packing, Result, Store};
+
+pub(super) struct Candidates<'a> {
+    table: &'a Artifact,
+    store: &'a Store,
+    unit: Unit,
+    allowed: Option<&'a RowSet<'a>>,
+    progress: &'a dyn Fn(u64),
+}
+
+/// A row's id, and the mask that an earlier selection gave it.
+type Member = (u64, Option<Vec<bool>>);
+
+impl<'a> Candidates<'a> {
+    pub fn new(
+        table: &'a Artifact,
+        store: &'a Store,
+        unit: Unit,
+        allowed: Option<&'a RowSet>,
+        progress: &'a dyn Fn(u64),
+    ) -> Result<Self> {
+        if unit == Unit::Document && store.packing() != Packing::Document {
+            let cause = "its rows mix documents, so whole documents cannot be selected from it";
+            return Err(
+                Error::new(store.artifact().path(), cause).help("tokenize with --pack document")
+            );
+        }
+        Ok(Self { table, store, unit, allowed, progress })
+    }
+
+    pub fn scores(&self, visit: &mut dyn FnMut(f32)) -> Result<()> {
+        match self.unit {
+            Unit::Token => self.tokens(|_, _, scores, predicted| {
+                scores
+                    .iter()
+                    .zip(predicted)
+                    .filter(|(_, is)| **is)
+                    .for_each(|(&score, _)| visit(score));
+                Ok(())
+            }),
+            _ => self.groups(&[], |_, score| {
+                visit(score);
+                Ok(())
+            }),
+        }
+    }
+
+    /// Hands `keep` the id, score and mask of each row that `cutoff` admits in whole or in part.
+    pub fn choose(
+        &self,
+        cutoff: &mut Cutoff,
+        mut keep: impl FnMut(u64, f32, Option<&[bool]>) -> Result<()>,
+    ) -> Result<()> {
+        match self.unit {
+            Unit::Token => self.tokens(|id, score, scores, predicted| {
+                let admit = |(&score, &is): (&f32, &bool)| is && cutoff.admits(score);
+                let mask: Vec<bool> = scores.iter().zip(predicted).map(admit).collect();
+                if mask.contains(&true) { keep(id, score, Some(&mask)) } else { Ok(()) }
+            }),
+            _ => self.groups(&[LOSS_MASK], |rows, score| {
+                let rows = if cutoff.admits(score) { rows } else { &[] };
+                rows.iter().try_for_each(|(id, mask)| keep(*id, score, mask.as_deref()))
+            }),
+        }
+    }
+
+    fn allows(&self, id: u64) -> Result<bool> {
+        self.allowed.map_or(Ok(true), |allowed| allowed.contains(id))
+    }
+
+    fn not_a_number(&self, id: u64) -> Error {
+        Error::new(self.table.path(), format!("the score of row_id {id} is NaN"))
+    }
+
+    fn scan(&self, lists: &[&str], mut visit: impl FnMut(Scored) -> Result<()>) -> Result<()> {
+        scores::scan(self.table, lists, |rows| {
+            if let Some(row) = rows.scores.iter().position(|score| score.is_nan()) {
+                return Err(self.not_a_number(rows.ids[row]));
+            }
+            (self.progress)(rows.ids.len() as u64);
+            visit(rows)
+        })
+    }
+
+    /// Each row by itself, or the rows of each document together, with their score.
+    fn groups(
+        &self,
+        lists: &[&str],
+        mut visit: impl FnMut(&[Member], f32) -> Result<()>,
+    ) -> Result<()> {
+        let mut extents = self.store.extents().peekable();
+        let (mut members, mut total, mut weight, mut allowed) =
+            (Vec::<Member>::new(), 0.0, 0, true);
+        let partial = |id: u64| {
+            let cause =
+                format!("has a score for row_id {id}, but not for all rows of its document");
+            Error::new(self.table.path(), cause).help("score the whole store, without --part")
+        };
+        self.scan(lists, |Scored { ids, scores, masks, .. }| {
+            let mut masks = masks.into_iter().flatten();
+            for (&id, &score) in ids.iter().zip(scores) {
+                let member = (id, masks.next());
+                if self.unit == Unit::Row {
+                    self.allows(id)?.then(|| visit(&[member], score)).transpose()?;
+                    continue;
+                }
+                let extent =
+                    extents.find(|extent| !extent.as_ref().is_ok_and(|extent| extent.row_id < id));
+                let extent = extent.transpose()?.filter(|extent| extent.row_id == id);
+                let extent = extent.ok_or_else(|| partial(id))?;
+                match members.last() {
+                    Some((last, _)) if last + 1 != id => return Err(partial(*last)),
+                    None if !extent.starts_document => return Err(partial(id)),
+                    _ => members.push(member),
+                }
+                if extent.predicted > 0 {
+                    total += f64::from(score) * extent.predicted as f64;
+                    weight += extent.predicted;
+                }
+                allowed &= self.allows(id)?;
+                if !matches!(extents.peek(), Some(Ok(next)) if !next.starts_document) {
+                    let mean = if weight > 0 { (total / weight as f64) as f32 } else { score };
+                    if mean.is_nan() {
+                        return Err(self.not_a_number(id));
+                    }
+                    allowed.then(|| visit(&members, mean)).transpose()?;
+                    members.clear();
+                    (total, weight, allowed) = (0.0, 0, true);
+                }
+            }
+            Ok(())
+        })?;
+        members.last().map_or(Ok(()), |(last, _)| Err(partial(*last)))
+    }
+
+    /// Each row's id and score, with its tokens' scores and which of those tokens are predicted.
+    fn tokens(&self, mut visit: impl FnMut(u64, f32, &[f32], &[bool]) -> Result<()>) -> Result<()> {
+        let all_but_first: Vec<bool> = (0..self.store.seq_len()).map(|token| token > 0).collect();
+        self.scan(&[TOKEN_SCORES], |Scored { ids, scores, token_scores, .. }| {
+            let token_scores = token_scores.ok_or_else(|| {
+                Error::new(self.table.path(), "has no scores for tokens")
+                    .help("make it with score --model MODEL --per-token")
+            })?;
+            let prompted = ids.iter().filter(|_| self.store.has_prompts());
+            let positions =
+                prompted.map(|&id| self.store.position(id)).collect::<Result<Vec<_>>>()?;
+            let mut masks = self.store.read(&positions)?.into_iter().map(|row| row.loss_mask);
+            for ((&id, &score), tokens) in ids.iter().zip(scores).zip(&token_scores) {
+                let mask = masks.next().flatten();
+                if tokens.iter().any(|score| score.is_nan()) {
+                    return Err(self.not_a_number(id));
+                }
+                if self.allows(id)? {
+                    visit(id, score, tokens, mask.as_ref().unwrap_or(&all_but_first))?;
+                }
+            }
+            Ok(())
+        })
+    }
+}

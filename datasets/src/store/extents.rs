@@ -1,0 +1,103 @@
+//! Which documents lie in which rows, without reading any tokens.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use arrow::array::{AsArray, ListArray, RecordBatch, UInt32Array, UInt64Array};
+
+use super::{DOCUMENTS, LOSS_MASK, Store};
+use crate::Result;
+use crate::columns::{column, flag_lists};
+use crate::error::InFile;
+use crate::table::read_part;
+
+/// A row, as far as documents are concerned.
+pub(crate) struct Extent {
+    pub row_id: u64,
+    pub documents: RangeInclusive<u64>,
+    /// Whether its first token is a document's first.
+    pub starts_document: bool,
+    /// The tokens that bear a loss.
+    pub predicted: usize,
+}
+
+/// The items of batches, one by one.
+fn flatten<T, I: IntoIterator<Item = Result<T>>>(
+    batch: Result<I>,
+) -> impl Iterator<Item = Result<T>> {
+    let (items, error) =
+        batch.map_or_else(|error| (None, Some(Err(error))), |items| (Some(items), None));
+    items.into_iter().flatten().chain(error)
+}
+
+impl Store {
+    /// Every row, in order.
+    pub(crate) fn extents(&self) -> impl Iterator<Item = Result<Extent>> + '_ {
+        self.parts.iter().flat_map(|part| {
+            let columns = ["row_id", "spans", LOSS_MASK];
+            let batches = flatten(read_part(
+                &part.path,
+                &columns[..2 + usize::from(self.has_prompts())],
+                None,
+            ));
+            batches.flat_map(|batch| {
+                flatten(
+                    batch
+                        .and_then(|batch| extents(&batch, &part.path))
+                        .map(|all| all.into_iter().map(Ok)),
+                )
+            })
+        })
+    }
+
+    /// For each stored document of the shard `number`, its line or record in the input.
+    pub(crate) fn records_of(&self, number: usize) -> impl Iterator<Item = Result<u64>> + '_ {
+        self.layout.shards[number].documents.iter().flat_map(|part| {
+            let path = self.artifact.path().join(DOCUMENTS).join(&part.name);
+            flatten(read_part(&path, &["record"], None)).flat_map(move |batch| {
+                let records = batch.and_then(|batch| {
+                    Ok(column::<UInt64Array>(&batch, "record", &path)?.values().to_vec())
+                });
+                flatten(records.map(|records| records.into_iter().map(Ok)))
+            })
+        })
+    }
+}
+
+/// The spans of some rows: where those of each row start, and their three columns.
+pub(super) struct Spans {
+    pub bounds: Vec<usize>,
+    pub ids: UInt64Array,
+    pub offsets: UInt32Array,
+    pub lengths: UInt32Array,
+}
+
+impl Spans {
+    pub fn of(batch: &RecordBatch, path: &Path) -> Result<Self> {
+        let lists: &ListArray = column(batch, "spans", path)?;
+        let spans =
+            lists.values().as_struct_opt().ok_or("its spans are not structs").in_file(path)?;
+        let spans = RecordBatch::from(spans);
+        Ok(Self {
+            bounds: lists.value_offsets().iter().map(|&offset| offset as usize).collect(),
+            ids: column::<UInt64Array>(&spans, "document_id", path)?.clone(),
+            offsets: column::<UInt32Array>(&spans, "offset", path)?.clone(),
+            lengths: column::<UInt32Array>(&spans, "length", path)?.clone(),
+        })
+    }
+}
+
+fn extents(batch: &RecordBatch, path: &Path) -> Result<Vec<Extent>> {
+    let (row_ids, spans) = (column::<UInt64Array>(batch, "row_id", path)?, Spans::of(batch, path)?);
+    let masks = flag_lists(batch, LOSS_MASK, path)?;
+    let extent = |(row, own): (usize, &[usize])| Extent {
+        row_id: row_ids.value(row),
+        documents: spans.ids.value(own[0])..=spans.ids.value(own[1] - 1),
+        starts_document: spans.offsets.value(own[0]) == 0,
+        predicted: match &masks {
+            Some(masks) => masks[row].iter().filter(|&&kept| kept).count(),
+            None => spans.lengths.values()[own[0]..own[1]].iter().sum::<u32>() as usize - 1,
+        },
+    };
+    Ok(spans.bounds.windows(2).enumerate().map(extent).collect())
+}

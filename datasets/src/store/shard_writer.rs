@@ -1,0 +1,251 @@
+//! Writes the tables of one shard, and saves its progress whenever it closes their parts.
+//!
+//! What is written when depends on the records alone, never on how they were read or on the clock.
+//! So a run that goes on from saved progress writes the bytes of an unbroken one.
+
+use std::fs;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, LargeStringArray, StringArray, UInt64Array};
+use serde::{Deserialize, Serialize};
+
+use super::encode::{Encoded, Tokens};
+use super::pack::Packer;
+use super::{DOCUMENTS, SHARD_SHIFT, SKIPPED, ShardLayout, total_rows};
+use crate::artifact::Output;
+use crate::columns::record_batch;
+use crate::error::{InFile, Nature};
+use crate::read::Position;
+use crate::table::TableWriter;
+use crate::{Error, Result, Shard, Store, StoreSettings};
+
+/// Tokens, and bytes of other fields, that are held before a write.
+const HELD_TOKENS: usize = 1 << 19;
+const HELD_BYTES: usize = 1 << 20;
+/// If this many records do not fit the settings before one does, the settings are wrong.
+const MISMATCHES: u64 = 100;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct ShardState {
+    /// `None` once the shard is done.
+    pub position: Option<Position>,
+    pub bytes_read: u64,
+    pub layout: ShardLayout,
+    packer: Packer,
+}
+
+fn prefix(number: usize) -> String {
+    format!("part-{number:06}")
+}
+
+impl ShardState {
+    pub fn load(number: usize, settings: &StoreSettings, output: &Output) -> Result<Self> {
+        Ok(output.journal().load(&prefix(number))?.unwrap_or_else(|| Self {
+            position: Some(Position::default()),
+            bytes_read: 0,
+            layout: ShardLayout::default(),
+            packer: Packer::new(settings, Store::first_id(number)),
+        }))
+    }
+}
+
+/// Lines of `_documents` or `_skipped` that are not written yet: a record, a count and a text.
+struct Listing {
+    table: TableWriter,
+    lines: Vec<(u64, u64, String)>,
+    bytes: usize,
+}
+
+impl Listing {
+    fn push(&mut self, record: u64, count: u64, text: String) {
+        self.bytes += text.len() + 24;
+        self.lines.push((record, count, text));
+    }
+
+    /// `names` are those of the count and the text.
+    fn write(&mut self, first_id: Option<u64>, shard: &Shard, names: [&str; 2]) -> Result<()> {
+        let lines = std::mem::take(&mut self.lines);
+        self.bytes = 0;
+        if lines.is_empty() {
+            return Ok(());
+        }
+        let numbers = |values: Vec<u64>| Arc::new(UInt64Array::from(values)) as ArrayRef;
+        let ids =
+            first_id.map(|first| ("document_id", numbers((first..).take(lines.len()).collect())));
+        let columns = ids.into_iter().chain([
+            (
+                "source",
+                Arc::new(StringArray::from_iter_values(lines.iter().map(|_| &shard.source))) as _,
+            ),
+            ("record", numbers(lines.iter().map(|line| line.0).collect())),
+            (names[0], numbers(lines.iter().map(|line| line.1).collect())),
+            (
+                names[1],
+                Arc::new(LargeStringArray::from_iter_values(lines.iter().map(|line| &line.2))),
+            ),
+        ]);
+        self.table.write(&record_batch(columns).in_file(&shard.path)?)
+    }
+}
+
+pub(super) struct ShardWriter<'a> {
+    shard: &'a Shard,
+    number: usize,
+    settings: &'a StoreSettings,
+    output: &'a Output,
+    state: ShardState,
+    rows: TableWriter,
+    documents: Listing,
+    skipped: Listing,
+    next_document_id: u64,
+    /// Bytes of records since progress was saved.
+    unsaved: u64,
+    /// The first record that did not fit the settings, while none has.
+    mismatch: Option<Error>,
+}
+
+impl<'a> ShardWriter<'a> {
+    pub fn new(
+        shard: &'a Shard,
+        number: usize,
+        mut state: ShardState,
+        settings: &'a StoreSettings,
+        output: &'a Output,
+    ) -> Self {
+        state.layout.source.clone_from(&shard.source);
+        let ShardLayout { rows, documents, skipped_parts, .. } = &state.layout;
+        let table = |folder: &str, parts: &Vec<_>| {
+            TableWriter::new(&output.folder().join(folder), prefix(number)).after(parts.clone())
+        };
+        let listing = |table| Listing { table, lines: Vec::new(), bytes: 0 };
+        Self {
+            rows: table("", rows),
+            documents: listing(table(DOCUMENTS, documents)),
+            skipped: listing(table(SKIPPED, skipped_parts)),
+            next_document_id: Store::first_id(number) + total_rows(documents),
+            unsaved: 0,
+            mismatch: None,
+            shard,
+            number,
+            settings,
+            output,
+            state,
+        }
+    }
+
+    /// Says whether progress was saved on the way. `bytes_read` is only for showing it.
+    pub fn write(&mut self, records: Vec<Encoded>, bytes_read: u64) -> Result<bool> {
+        let mut saved = false;
+        for Encoded { record, count, after, bytes, tokens } in records {
+            self.state.layout.read += count;
+            match tokens {
+                Ok(Some(tokens)) => self.store(record, tokens)?,
+                Ok(None) => self.skip(record, count, "the text is null or empty".into())?,
+                Err(error) => self.skip_broken(record, count, error)?,
+            }
+            self.unsaved += bytes as u64 + 1;
+            if self.unsaved >= self.settings.part_bytes && after.is_some() && self.has_fitted() {
+                (self.state.position, self.state.bytes_read) = (after, bytes_read);
+                self.save()?;
+                saved = true;
+            }
+        }
+        Ok(saved)
+    }
+
+    /// Whether a record has had the fields that are asked for.
+    fn has_fitted(&self) -> bool {
+        self.state.layout.read > self.state.layout.broken
+    }
+
+    fn store(
+        &mut self,
+        record: u64,
+        Tokens { ids, prompt, pretokenized, fields }: Tokens,
+    ) -> Result<()> {
+        for (piece, offset) in ids.chunks(HELD_TOKENS).zip((0..).step_by(HELD_TOKENS)) {
+            self.state.packer.push(self.next_document_id, piece, offset, prompt);
+            if self.state.packer.held_tokens() >= HELD_TOKENS {
+                self.write_rows()?;
+            }
+        }
+        self.state.packer.end_document();
+        self.next_document_id += 1;
+        let layout = &mut self.state.layout;
+        layout.tokens += ids.len() as u64;
+        layout.prompt_tokens += prompt as u64;
+        layout.pretokenized += u64::from(pretokenized);
+        self.documents.push(record, ids.len() as u64, fields);
+        if self.documents.bytes >= HELD_BYTES { self.write_listings() } else { Ok(()) }
+    }
+
+    fn skip(&mut self, record: u64, count: u64, cause: String) -> Result<()> {
+        if self.state.layout.skipped == 0 {
+            let folder = self.output.folder().join(SKIPPED);
+            fs::create_dir_all(&folder).in_file(folder)?;
+        }
+        self.state.layout.skipped += count;
+        self.skipped.push(record, count, cause);
+        if self.skipped.bytes >= HELD_BYTES { self.write_listings() } else { Ok(()) }
+    }
+
+    fn skip_broken(&mut self, record: u64, count: u64, mut error: Error) -> Result<()> {
+        if !self.settings.skip_broken || error.nature == Nature::Passing {
+            if matches!(error.nature, Nature::Damage | Nature::End) {
+                error
+                    .help
+                    .get_or_insert("pass --on-error skip to go on without what is broken".into());
+            }
+            return Err(error);
+        }
+        self.state.layout.broken += count;
+        let lost = if error.nature == Nature::End { "; the rest of the shard is lost" } else { "" };
+        self.skip(record, count, format!("{}{lost}", error.cause))?;
+        if error.nature == Nature::Mismatch {
+            self.mismatch.get_or_insert(error);
+        }
+        if self.state.layout.broken >= MISMATCHES { self.check_fitted() } else { Ok(()) }
+    }
+
+    fn check_fitted(&mut self) -> Result<()> {
+        self.mismatch.take().filter(|_| !self.has_fitted()).map_or(Ok(()), Err)
+    }
+
+    fn write_listings(&mut self) -> Result<()> {
+        let first_id = self.next_document_id - self.documents.lines.len() as u64;
+        self.documents.write(Some(first_id), self.shard, ["tokens", "fields"])?;
+        self.skipped.write(None, self.shard, ["documents", "cause"])
+    }
+
+    fn write_rows(&mut self) -> Result<()> {
+        let rows = self.state.packer.take(&self.shard.source).in_file(&self.shard.path)?;
+        rows.map_or(Ok(()), |rows| self.rows.write(&rows))
+    }
+
+    fn save(&mut self) -> Result<()> {
+        self.shard.check_unchanged()?;
+        self.write_rows()?;
+        self.write_listings()?;
+        let layout = &mut self.state.layout;
+        layout.rows = self.rows.close_part()?.into();
+        layout.documents = self.documents.table.close_part()?.into();
+        layout.skipped_parts = self.skipped.table.close_part()?.into();
+        if total_rows(&layout.rows).max(total_rows(&layout.documents)) >> SHARD_SHIFT > 0 {
+            return Err(Error::mismatch(&self.shard.path, "yields 2³² rows or documents, or more")
+                .help("split the file"));
+        }
+        let tables = [&self.rows, &self.documents.table, &self.skipped.table];
+        let files: Vec<_> = tables.into_iter().flat_map(TableWriter::closed_files).collect();
+        self.unsaved = 0;
+        self.output.journal().save(&prefix(self.number), &self.state, &files)
+    }
+
+    pub fn finish(mut self, plain_text: bool, cut_short: bool) -> Result<ShardLayout> {
+        self.check_fitted()?;
+        self.state.packer.end_row();
+        (self.state.layout.plain_text, self.state.layout.cut_short) = (plain_text, cut_short);
+        (self.state.position, self.state.bytes_read) = (None, self.shard.bytes);
+        self.save()?;
+        Ok(self.state.layout)
+    }
+}

@@ -1,0 +1,10 @@
+//! Shards in, rows out.
+
+mod broken;
+mod common;
+mod exports;
+mod fields;
+mod forms;
+mod packing;
+mod resuming;
+mod selecting;
