@@ -58,12 +58,19 @@ impl Bench {
         Ok((Cost(seconds, megabytes), serde_json::from_slice(&output.stdout)?))
     }
 
-    /// The median time, and the highest peak.
-    fn cost(&self, line: &str, out: &str) -> Result<Cost> {
-        let mut costs =
-            (0..TURNS).map(|_| Ok(self.once(line, out)?.0)).collect::<Result<Vec<_>>>()?;
-        costs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        Ok(Cost(costs[TURNS / 2].0, costs.iter().map(|cost| cost.1).fold(0.0, f64::max)))
+    /// For the small size and the large, the median time and the highest peak. They take turns, so
+    /// that a machine whose speed drifts treats both alike.
+    fn costs(&self, line: &str, out: &str) -> Result<[Cost; 2]> {
+        let mut costs = [Vec::new(), Vec::new()];
+        for _ in 0..TURNS {
+            for (size, costs) in ["small", "large"].iter().zip(&mut costs) {
+                costs.push(self.once(&line.replace("SIZE", size), &out.replace("SIZE", size))?.0);
+            }
+        }
+        Ok(costs.map(|mut costs| {
+            costs.sort_by(|a, b| a.0.total_cmp(&b.0));
+            Cost(costs[TURNS / 2].0, costs.iter().map(|cost| cost.1).fold(0.0, f64::max))
+        }))
     }
 }
 
@@ -104,8 +111,7 @@ fn text_stages(bench: &Bench) -> Result<bool> {
     for (name, line, out) in
         [("tokenize".into(), tokenize.into(), "SIZE")].into_iter().chain(exports)
     {
-        let cost = |size| bench.cost(&line.replace("SIZE", size), &out.replace("SIZE", size));
-        let (Cost(short, small), Cost(long, large)) = (cost("small")?, cost("large")?);
+        let [Cost(short, small), Cost(long, large)] = bench.costs(&line, out)?;
         println!(
             "| `{name}` | {short:.2} s | {long:.2} s | {:.1} | {small:.0} MB | {large:.0} MB |",
             long / short

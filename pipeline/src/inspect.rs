@@ -118,6 +118,10 @@ fn describe(row: &Value) -> String {
     let score =
         row.get("score").map_or(String::new(), |score| format!(", score {}", figure(score)));
     let mut text = format!("row {}{score}", row["row_id"]);
+    if let Some(mask) = row["loss_mask"].as_array() {
+        let kept = mask.iter().filter(|&kept| kept == true).count();
+        text += &format!(", {kept} of {} tokens bear a loss", mask.len());
+    }
     for document in row["documents"].as_array().into_iter().flatten() {
         text += &format!(
             "\n  {} tokens of {}, record {}: {}",

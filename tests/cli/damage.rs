@@ -88,6 +88,14 @@ fn other_peoples_files_are_never_touched() {
         sandbox.refuses(&format!("export pool --out {folder} --overwrite"), 1, &[name]);
         assert_eq!(sandbox.files(folder), [(name.into(), b"mine".into())].into());
     }
+    sandbox.write("runs/one.toml", "stages.rows = { command = 'export', data = 'pool' }");
+    for line in ["run runs/one.toml --out a --overwrite", "demo --out a"] {
+        sandbox.refuses(line, 1, &["a: holds files that tokensift did not write"]);
+    }
+    sandbox.run("run runs/one.toml --out runs");
+    sandbox.write("runs/log.txt", "mine");
+    assert_eq!(sandbox.run("run runs/one.toml --out runs")["reused"], 1);
+
     sandbox.write("target/_documents/notes.txt", "mine");
     sandbox.run("export pool --format nanogpt --out target --overwrite");
     let left: Vec<_> = sandbox.files("target").into_keys().collect();

@@ -104,6 +104,7 @@ fn a_prompt_bears_no_loss_in_eval_score_train_fit_or_a_reference() {
         sandbox.column("select input_ids from whole")
     );
 
+    assert!(sandbox.text("inspect qa --row 0").contains("tokens bear a loss"));
     sandbox.run("score qa --model warm --per-token --out qa_losses");
     sandbox.run("export qa_losses --out export");
     let (loss, count) = masked_mean(&sandbox, "export");

@@ -1,8 +1,5 @@
 //! `train`, `fit`, `score` and `eval`.
 
-use std::process::Stdio;
-use std::time::Duration;
-
 use crate::sandbox::Sandbox;
 
 #[test]
@@ -74,47 +71,6 @@ fn going_on_from_a_model_draws_new_batches_and_keeps_the_optimizer() {
     assert_eq!((carried.0, foreign.0), (22.into(), 2.into()));
     assert!(carried.1[0] == fresh.1[0] && carried.1[1] != fresh.1[1]);
     assert_ne!(carried.1[0], foreign.1[0]);
-}
-
-#[test]
-fn a_killed_run_goes_on_to_the_bytes_of_an_unbroken_one() {
-    let sandbox = Sandbox::with_stores();
-    for (name, line, last_phase) in [
-        (
-            "blade",
-            "train pool --model nano --steps 150 --mask blade --target target --sync-every 40",
-            "train",
-        ),
-        (
-            "bliss",
-            "fit bliss pool --target target --warmup-steps 10 --steps 30 --lower-steps 2",
-            "fit",
-        ),
-    ] {
-        sandbox.run(&format!("{line} --out {name}-unbroken"));
-        let line = format!("{line} --out {name} --checkpoint-every 3");
-        let mut child = sandbox.command(&line).stderr(Stdio::null()).spawn().unwrap();
-        let saved = || {
-            let entries = std::fs::read_dir(sandbox.path(name).join("_partial"))
-                .into_iter()
-                .flatten()
-                .flatten();
-            entries
-                .filter(|entry| entry.file_name().to_string_lossy().starts_with("checkpoint"))
-                .any(|entry| entry.path().join(last_phase).exists())
-        };
-        while !saved() {
-            assert!(child.try_wait().unwrap().is_none(), "it ended without a checkpoint");
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        child.kill().and_then(|()| child.wait()).unwrap();
-        sandbox.refuses(&format!("inspect {name}"), 1, &["unfinished"]);
-        assert!(
-            String::from_utf8_lossy(&sandbox.succeed(&line).stderr)
-                .contains("going on from the checkpoint")
-        );
-        sandbox.assert_same_bytes(name, &format!("{name}-unbroken"));
-    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-"""check_exports.py FOLDER...: the exports in each hold the same rows, to the readers they are for."""
+"""check_exports.py FOLDER...: the readers of each folder's exports all find the same rows."""
 
 import importlib.util
 import json

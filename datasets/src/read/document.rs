@@ -106,7 +106,7 @@ impl Extractor<'_> {
             return self.ids(name, &json, object, used);
         }
         if !json.starts_with(['"', '{']) && json != "null" {
-            return Err(self.broken(format!("field {name:?} is {json}, not a string")));
+            return Err(self.broken(format!("field {name:?} is {json:.40}, not a string")));
         }
         self.with_prompt(self.text_of(name, &json)?, object, used)
     }

@@ -28,10 +28,10 @@ pub(super) enum Miss {
 }
 
 /// The index of the name with which `path` starts, and the rest of the path.
-fn locate<'a>(
+fn locate(
     names: impl Iterator<Item: AsRef<str>> + Clone,
-    path: &'a str,
-) -> Result<(usize, Option<&'a str>), Miss> {
+    path: &str,
+) -> Result<(usize, Option<&str>), Miss> {
     let splits = path.rmatch_indices('.').map(|(at, _)| (&path[..at], Some(&path[at + 1..])));
     for (head, rest) in [(path, None)].into_iter().chain(splits) {
         if let Some(index) = names.clone().position(|name| name.as_ref() == head) {

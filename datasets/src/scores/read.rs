@@ -105,7 +105,7 @@ impl ScoreIndex {
     fn lists<T>(
         &self,
         column: &str,
-        decode: fn(&RecordBatch, &str, &Path) -> Result<Option<Vec<Vec<T>>>>,
+        decode: impl Fn(&RecordBatch, &str, &Path) -> Result<Option<Vec<Vec<T>>>>,
         positions: &[u64],
         rows: &[Row],
     ) -> Result<Vec<Vec<T>>> {

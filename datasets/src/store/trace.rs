@@ -10,7 +10,7 @@ use super::extents::Spans;
 use super::{DOCUMENTS, SHARD_SHIFT, Store};
 use crate::columns::column;
 use crate::table::read_part;
-use crate::{Error, Result, Tokenizer};
+use crate::{Error, Result, Row, Tokenizer};
 
 /// One row, in full.
 #[derive(Debug, Serialize)]
@@ -24,6 +24,9 @@ pub struct Trace {
     pub text: String,
     /// Its tokens.
     pub input_ids: Vec<u32>,
+    /// Which of them bear a loss, if its documents have prompts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loss_mask: Option<Vec<bool>>,
     /// The documents that it holds parts of, in order.
     pub documents: Vec<Origin>,
 }
@@ -53,7 +56,8 @@ impl Store {
     /// Looks up the row `row_id`. `tokenizer` is the store's own.
     pub fn trace(&self, row_id: u64, tokenizer: &Tokenizer) -> Result<Trace> {
         let part = self.part_of(row_id)?;
-        let input_ids = self.read(&[self.position(row_id)?])?.remove(0).tokens;
+        let Row { tokens: input_ids, loss_mask, .. } =
+            self.read(&[self.position(row_id)?])?.remove(0);
         let batch = read_one(&part.path, &["spans"], row_id - part.first_id)?;
         let Spans { ids, offsets, lengths, .. } = Spans::of(&batch, &part.path)?;
         let origin = |span| self.origin(ids.value(span), offsets.value(span), lengths.value(span));
@@ -62,6 +66,7 @@ impl Store {
             source: self.source(row_id).unwrap_or_default().into(),
             text: tokenizer.decode(&input_ids)?,
             input_ids,
+            loss_mask,
             documents: (0..ids.len()).map(origin).collect::<Result<_>>()?,
         })
     }

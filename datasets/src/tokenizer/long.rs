@@ -24,7 +24,7 @@ pub(super) fn in_pieces(text: &str, encode: &(impl Fn(&str) -> Ids + Sync)) -> I
         return encode(text);
     }
     let near = (PIECE_BYTES..text.len() - PIECE_BYTES / 2).into_par_iter().step_by(PIECE_BYTES);
-    let mut cuts = vec![0..0];
+    let mut cuts = vec![Context::default()];
     cuts.par_extend(near.filter_map(|near| clean_cut(text, near, encode)));
     cuts.push(text.len()..text.len());
     let piece = |cuts: &[Context]| behind(text, cuts[0].clone(), cuts[1].end, encode);

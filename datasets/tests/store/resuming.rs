@@ -51,8 +51,9 @@ fn check(file: Vec<u8>, settings: &StoreSettings) {
 
 #[test]
 fn every_format_goes_on_from_inside_a_shard() {
-    let text =
-        |n: usize| format!("é {n}\n{}", "one two ".repeat(n % 200)).repeat(usize::from(n % 50 > 0));
+    let text = |n: usize| {
+        format!("é {n}\n{}", "one two ".repeat(n % 200)).repeat(usize::from(!n.is_multiple_of(50)))
+    };
     let texts: Vec<_> = (0..5000).map(text).collect();
     let groups = WriterProperties::builder().set_max_row_group_row_count(Some(1700)).build();
     let broken = String::from_utf8(lines(&texts)).unwrap().replace("7\\n", "7\n");

@@ -12,7 +12,7 @@ use tokensift_datasets::artifact::{Kind, Plan};
 
 use crate::context::Context;
 use crate::inspect::RowViewer;
-use crate::recipe::run_recipe;
+use crate::recipe::{check_run_folder, run_recipe};
 use crate::terminal::{Report, figure, log, one_line, table};
 
 const RECIPE: &str = include_str!("../../recipes/demo.toml");
@@ -34,6 +34,7 @@ pub(crate) struct Demo {
 
 impl Demo {
     pub fn run(&self, context: &Context) -> Result<Report> {
+        check_run_folder(&self.out, None)?;
         log(
             "Generating a corpus of mathematics, stories, adverts, logs and cooking. The target is mathematics.",
         );

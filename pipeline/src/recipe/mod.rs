@@ -5,6 +5,7 @@
 mod command;
 mod expand;
 mod file;
+mod folder;
 
 use std::path::{Path, PathBuf};
 
@@ -14,6 +15,7 @@ use serde_json::{Map, json};
 use tokensift_datasets::InFile;
 
 use self::file::Recipe;
+pub(crate) use self::folder::check_run_folder;
 use crate::context::{Context, Outcome};
 use crate::terminal::{Report, log};
 
@@ -33,6 +35,7 @@ pub(crate) struct Run {
 impl Run {
     pub fn run(&self, context: &Context) -> Result<Report> {
         let text = std::fs::read_to_string(&self.recipe).in_file(&self.recipe)?;
+        check_run_folder(&self.out, Some(&self.recipe))?;
         let outcomes =
             run_recipe(&self.recipe.display().to_string(), &text, &self.set, &self.out, context)?;
         let reused = outcomes.iter().filter(|(_, outcome)| outcome.reused).count();
