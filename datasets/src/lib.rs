@@ -9,6 +9,7 @@
 //! [`tokenize`] fills a store, [`Rows`] reads a store or a selection from it, and [`Sampler`]
 //! shuffles those rows. [`artifact`] makes sure that a folder is either whole or plainly unfinished.
 
+mod ahead;
 pub mod artifact;
 mod cache;
 mod columns;

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::ahead::Ahead;
 use crate::artifact::{Artifact, Kind};
 use crate::scores::{ScoreIndex, TOKEN_SCORES};
 use crate::store::LOSS_MASK;
@@ -161,7 +162,7 @@ impl Rows {
         Self { listed: Some(listed.into()), first: 0, step: 1, ..self.clone() }
     }
 
-    /// All rows in order, a few megabytes at a time.
+    /// All rows in order, a few megabytes at a time, with the next already being read.
     pub fn scan(&self) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
         self.scan_from(0)
     }
@@ -170,8 +171,20 @@ impl Rows {
     pub fn scan_from(&self, done: u64) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
         let step = (SCAN_TOKENS / self.store.seq_len()).max(1) as u64;
         let range = move |chunk: u64| done.max(chunk * step)..self.count().min((chunk + 1) * step);
-        let ranges = (done / step..).map(range).take_while(|range| !range.is_empty());
-        ranges.map(|range| self.read(&[range]))
+        let mut ranges =
+            (done / step..).map(range).take_while(|range| !range.is_empty()).peekable();
+        let mut coming = None;
+        std::iter::from_fn(move || {
+            let range = ranges.next()?;
+            let rows = coming.take().map_or_else(|| self.read(&[range]), Ahead::wait);
+            coming = ranges.peek().and_then(|next| self.read_ahead(vec![next.clone()]));
+            Some(rows)
+        })
+    }
+
+    pub(crate) fn read_ahead(&self, ranges: Vec<Range<u64>>) -> Option<Ahead> {
+        let rows = self.clone();
+        Ahead::start(move || rows.read(&ranges))
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = u64> {

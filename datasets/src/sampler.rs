@@ -10,6 +10,7 @@ use std::ops::Range;
 use rand::RngCore;
 use rand::seq::SliceRandom;
 
+use crate::ahead::Ahead;
 use crate::{Result, Row, Rows, generator};
 
 /// Blocks of 64 kB in a window.
@@ -24,13 +25,15 @@ pub struct Sampler {
     /// The current epoch, and its blocks in shuffled order.
     epoch: Option<(u64, Vec<u32>)>,
     window: Window,
+    /// The next window, by its blocks.
+    coming: Option<(Vec<Range<u64>>, Ahead)>,
 }
 
 #[derive(Default)]
 struct Window {
     /// The part of the stream that it covers.
     places: Range<u64>,
-    blocks: Vec<u32>,
+    blocks: Vec<Range<u64>>,
     rows: Vec<Row>,
     order: Vec<u32>,
 }
@@ -56,6 +59,7 @@ impl Sampler {
             window_blocks,
             epoch: None,
             window: Window::default(),
+            coming: None,
         }
     }
 
@@ -68,11 +72,18 @@ impl Sampler {
         if !self.window.places.contains(&place) {
             self.load_window(place)?;
         }
+        // Not sooner, so that a short run never pays for a second window.
+        if place == self.window.places.start.midpoint(self.window.places.end)
+            && self.coming.is_none()
+        {
+            self.read_ahead();
+        }
         let Window { places, rows, order, .. } = &self.window;
         Ok(rows[order[(place - places.start) as usize] as usize].clone())
     }
 
-    fn load_window(&mut self, place: u64) -> Result<()> {
+    /// The window that holds `place`: its part of the stream, and its rows as rising ranges.
+    fn locate(&mut self, place: u64) -> (Range<u64>, Vec<Range<u64>>) {
         let (count, block_rows) = (self.rows.count(), self.block_rows);
         let epoch = place / count;
         let order = match &mut self.epoch {
@@ -88,26 +99,40 @@ impl Sampler {
         };
         let mut places = epoch * count..epoch * count;
         let mut windows = order.chunks(self.window_blocks as usize);
-        let mut blocks = Vec::new();
+        let mut blocks: &[u32] = &[];
         while places.end <= place
             && let Some(window) = windows.next()
         {
             let size: u64 = window.iter().map(range).map(|rows| rows.end - rows.start).sum();
-            places = places.end..places.end + size;
-            blocks = window.to_vec();
+            (places, blocks) = (places.end..places.end + size, window);
         }
-        blocks.sort_unstable();
-        let rows = match std::mem::take(&mut self.window) {
-            held if held.blocks == blocks => held.rows,
-            held => {
-                drop(held);
-                self.rows.read(&blocks.iter().map(range).collect::<Vec<_>>())?
+        let mut blocks: Vec<_> = blocks.iter().map(range).collect();
+        blocks.sort_unstable_by_key(|rows| rows.start);
+        (places, blocks)
+    }
+
+    fn load_window(&mut self, place: u64) -> Result<()> {
+        let (places, blocks) = self.locate(place);
+        let rows = match (std::mem::take(&mut self.window), self.coming.take()) {
+            (held, _) if held.blocks == blocks => held.rows,
+            (_, Some((coming, rows))) if coming == blocks => rows.wait()?,
+            unwanted => {
+                drop(unwanted);
+                self.rows.read(&blocks)?
             }
         };
         let mut order: Vec<u32> = (0..rows.len() as u32).collect();
         order.shuffle(&mut generator(self.seed, "row order", &[places.start]));
         self.window = Window { places, blocks, rows, order };
         Ok(())
+    }
+
+    /// Starts to read the window after this one, unless that has the same rows.
+    fn read_ahead(&mut self) {
+        let (_, blocks) = self.locate(self.window.places.end);
+        if blocks != self.window.blocks {
+            self.coming = self.rows.read_ahead(blocks.clone()).map(|rows| (blocks, rows));
+        }
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use candle_core::Device;
 use serde_json::{Map, Value, json};
 use tokensift_datasets::artifact::{Begun, Kind, Output, Plan, Summary};
+use tokensift_kernels::{Kernels, Precision};
 
+use crate::cli::Misuse;
 use crate::interrupt;
 use crate::terminal::{Report, figures};
 
@@ -21,6 +23,18 @@ pub(crate) struct Context {
 impl Context {
     pub fn seed(&self) -> u64 {
         self.seed.unwrap_or(0)
+    }
+
+    /// Kernels in the `given` precision, or else in bf16 on a GPU and f32 on the CPU.
+    pub fn kernels(&self, given: Option<Precision>, plan: &mut Plan) -> Result<Kernels> {
+        let on_cpu = self.device.is_cpu();
+        let precision = given.unwrap_or(if on_cpu { Precision::F32 } else { Precision::Bf16 });
+        if precision == Precision::Int8 && !on_cpu {
+            bail!(Misuse("--precision int8 is for the CPU".into()));
+        }
+        let name = format!("{precision:?}").to_lowercase();
+        plan.setting("precision", (precision != Precision::F32).then_some(name));
+        Ok(Kernels::FUSED.with_precision(precision))
     }
 
     /// Has `work` fill the artifact `out`, unless that already fulfils `plan`.

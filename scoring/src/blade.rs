@@ -7,6 +7,7 @@
 
 use std::path::Path;
 
+use candle_core::Tensor;
 use serde::Serialize;
 use tokensift_lm::{Batch, Model, Result, Step, TokenMask, TrainSettings};
 
@@ -55,15 +56,16 @@ impl TokenMask for Blade {
         }
         let (proxy, outgoing) = (step.model, self.trainer.reference());
         let upcoming = (step.batch_of)(step.index + ahead)?;
-        let losses = if outgoing.is_some() { proxy.token_losses(&upcoming)? } else { Vec::new() };
-        let kept = most_to_learn(self.keep, outgoing, &upcoming, &losses)?;
-        let weights =
-            Batch::mean_weights(&kept).iter().map(|weight| weight * penalty as f32).collect();
+        let kept = match outgoing {
+            Some(_) => most_to_learn(self.keep, outgoing, &upcoming, &proxy.losses(&upcoming)?)?,
+            None => upcoming.predicted_on(proxy.device())?,
+        };
+        let weights = (Batch::mean_weights(&kept)? * penalty)?;
         self.trainer.step(proxy, Some((upcoming, weights)))?;
         Ok(false)
     }
 
-    fn keep(&mut self, _: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>> {
+    fn keep(&mut self, _: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor> {
         most_to_learn(self.keep, self.trainer.reference(), batch, losses)
     }
 

@@ -1,8 +1,10 @@
 //! Keeps the best share of a batch's tokens.
 
+use candle_core::Tensor;
 use serde::Serialize;
 use tokensift_datasets::share_of;
-use tokensift_lm::Batch;
+use tokensift_kernels::{Group, Kernels};
+use tokensift_lm::{Batch, Result};
 
 /// Among which tokens the share is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -24,21 +26,19 @@ pub struct Keep {
 }
 
 impl Keep {
-    /// Marks the predicted tokens with the highest `scores`. Of equal ones the earlier wins.
-    pub fn top(self, batch: &Batch, scores: &[f64]) -> Vec<bool> {
-        let rows = batch.rows().map(|row| batch.predicted_in(row));
-        let groups: Vec<Vec<usize>> = match self.scope {
+    /// Marks the predicted tokens with the highest `scores` by ones. Of equal ones the earlier wins.
+    pub fn top(self, batch: &Batch, scores: &Tensor) -> Result<Tensor> {
+        let rows = batch.rows().map(|row| batch.predicted_in(row).map(|token| token as u32));
+        let groups: Vec<Vec<u32>> = match self.scope {
             Scope::Batch => vec![rows.flatten().collect()],
             Scope::Row => rows.map(Iterator::collect).collect(),
         };
-        let mut kept = vec![false; scores.len()];
-        for mut tokens in groups.into_iter().filter(|tokens| !tokens.is_empty()) {
-            let count = share_of(tokens.len() as u64, self.fraction) as usize;
-            tokens.select_nth_unstable_by(count - 1, |&a, &b| {
-                scores[b].total_cmp(&scores[a]).then(a.cmp(&b))
-            });
-            tokens[..count].iter().for_each(|&token| kept[token] = true);
-        }
-        kept
+        let group = |places: Vec<u32>| Group {
+            count: share_of(places.len() as u64, self.fraction) as usize,
+            places,
+        };
+        let groups: Vec<_> =
+            groups.into_iter().filter(|places| !places.is_empty()).map(group).collect();
+        Ok(Kernels::FUSED.top_k(scores, &groups)?)
     }
 }

@@ -1,5 +1,6 @@
 //! The control for token masks: as many tokens, picked blindly.
 
+use candle_core::Tensor;
 use rand::Rng;
 use tokensift_datasets::generator;
 use tokensift_lm::{Batch, Result, TokenMask};
@@ -24,8 +25,8 @@ impl TokenMask for RandomMask {
         false
     }
 
-    fn keep(&mut self, step: u64, batch: &Batch, _: &[f64]) -> Result<Vec<bool>> {
-        let draws = generator(self.seed, "random mask", &[step]).random_iter();
-        Ok(self.keep.top(batch, &draws.take(batch.tokens().len()).collect::<Vec<f64>>()))
+    fn keep(&mut self, step: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor> {
+        let draws = generator(self.seed, "random mask", &[step]).random_iter::<f64>();
+        self.keep.top(batch, &Tensor::from_iter(draws.take(batch.tokens().len()), losses.device())?)
     }
 }

@@ -3,9 +3,11 @@
 use std::fs;
 use std::path::Path;
 
+use candle_core::Tensor;
 use serde::Serialize;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
 use tokensift_datasets::{InFile, Rows, Sampler};
+use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Model, Result, TrainSettings};
 
 /// Its files in a checkpoint.
@@ -74,7 +76,7 @@ impl ReferenceTrainer {
 
     /// Trains the next reference on one target batch, plus any batch and token weights in `also`.
     /// It begins as a copy of `start`, with a fresh optimizer.
-    pub(crate) fn step(&mut self, start: &Model, also: Option<(Batch, Vec<f32>)>) -> Result<()> {
+    pub(crate) fn step(&mut self, start: &Model, also: Option<(Batch, Tensor)>) -> Result<()> {
         let ((_, step), steps) = (self.progress(), self.settings.reference_steps);
         let schedule = Schedule {
             peak: self.settings.reference_lr,
@@ -85,16 +87,14 @@ impl ReferenceTrainer {
         let (reference, optimizer) =
             self.learning.get_or_insert_with(|| (start.clone(), AdamW::new(0.0)));
         let target = Batch::new(&self.target.batch(self.steps, self.batch_size)?);
-        let (_, mut gradient) =
-            reference.gradient(&target, &Batch::mean_weights(target.predicted()), None)?;
+        let (_, mut gradient) = reference.mean_gradient(&target)?;
         if let Some((batch, weights)) = also {
-            gradient =
-                gradient.combine(1.0, &reference.gradient(&batch, &weights, None)?.1, 1.0)?;
+            gradient = gradient.plus(reference.gradient(&batch, &weights, None)?.1)?;
         }
         let norm =
             optimizer.step(reference.params_mut(), &gradient, schedule.rate(step), Some(1.0))?;
         Error::check_finite(
-            norm,
+            to_host(&[&norm])?[0],
             "the reference's gradient",
             step + 1,
             "--reference-lr (by default --lr)",

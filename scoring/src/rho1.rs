@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use candle_core::{DType, Error, Tensor};
 use tokensift_lm::{Batch, Model, Result, Step, TokenMask};
 
-use crate::loss::excess;
 use crate::{Keep, ReferenceTrainer};
 
 /// The Rho-1 token mask.
@@ -46,18 +46,20 @@ impl TokenMask for Rho1 {
         }
     }
 
-    fn keep(&mut self, _: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>> {
+    fn keep(&mut self, _: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor> {
         match &self.reference {
             Reference::Given(reference) => most_to_learn(self.keep, Some(reference), batch, losses),
             Reference::Trained(trainer) => {
                 most_to_learn(self.keep, trainer.reference(), batch, losses)
             }
             Reference::Stored => {
-                let floor = batch.token_scores();
-                let floor = floor
-                    .ok_or_else(|| candle_core::Error::msg("the rows have no stored losses"))?;
-                let excess = losses.iter().zip(floor).map(|(loss, &floor)| loss - f64::from(floor));
-                Ok(self.keep.top(batch, &excess.collect::<Vec<_>>()))
+                let floor = batch
+                    .token_scores()
+                    .ok_or_else(|| Error::msg("the rows have no stored losses"))?;
+                self.keep.top(
+                    batch,
+                    &(losses - Tensor::new(floor, losses.device())?.to_dtype(DType::F64)?)?,
+                )
             }
         }
     }
@@ -78,10 +80,10 @@ pub(crate) fn most_to_learn(
     keep: Keep,
     reference: Option<&Model>,
     batch: &Batch,
-    losses: &[f64],
-) -> Result<Vec<bool>> {
+    losses: &Tensor,
+) -> Result<Tensor> {
     match reference {
-        Some(reference) => Ok(keep.top(batch, &excess(losses, reference, batch)?)),
-        None => Ok(batch.predicted().into()),
+        Some(reference) => keep.top(batch, &(losses - reference.losses(batch)?)?),
+        None => batch.predicted_on(losses.device()),
     }
 }

@@ -1,5 +1,7 @@
 //! The seam through which a method scores rows.
 
+use candle_core::Tensor;
+use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Result};
 
 /// What a [`Scorer`] makes of a batch.
@@ -18,9 +20,10 @@ impl Scores {
         Self { rows, tokens: None }
     }
 
-    /// Scores for tokens. A row's score is the mean over its predicted tokens.
-    pub fn of_tokens(batch: &Batch, tokens: Vec<f64>) -> Self {
-        Self { rows: batch.row_means(&tokens), tokens: Some(tokens) }
+    /// Scores for tokens, given in f64. A row's score is the mean over its predicted tokens.
+    pub fn of_tokens(batch: &Batch, tokens: &Tensor) -> Result<Self> {
+        let mut rows = to_host(&[&batch.row_means(tokens)?, tokens])?;
+        Ok(Self { tokens: Some(rows.split_off(batch.ids().len())), rows })
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod damage;
 mod demo;
+mod devices;
 mod documents;
 mod failures;
 mod format_versions;

@@ -34,7 +34,7 @@ pub enum TokenFormat {
 }
 
 /// Takes rows in order.
-trait Sink: Send {
+trait Sink {
     fn write(&mut self, rows: &[Row]) -> Result<()>;
 
     fn finish(self: Box<Self>) -> Result<()>;
@@ -57,12 +57,9 @@ pub fn export(
     std::fs::copy(store.tokenizer_path(), folder.join(TOKENIZER))
         .in_file(folder.join(TOKENIZER))?;
     let (mut tokens, mut kept) = (0, 0);
-    let mut chunks = rows.scan();
-    let mut next = chunks.next();
-    while let Some(rows) = next.transpose()? {
-        let written;
-        (written, next) = rayon::join(|| sink.write(&rows), || chunks.next());
-        written?;
+    for rows in rows.scan() {
+        let rows = rows?;
+        sink.write(&rows)?;
         tokens += rows.iter().map(|row| row.tokens.len()).sum::<usize>();
         kept += rows
             .iter()

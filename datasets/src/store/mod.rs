@@ -13,7 +13,6 @@ mod write;
 
 use std::path::{Path, PathBuf};
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::flags::DocumentFlags;
@@ -241,10 +240,11 @@ impl Store {
     pub(crate) fn read(&self, positions: &[u64]) -> Result<Vec<Row>> {
         let part_at =
             |position: u64| self.parts.partition_point(|part| part.first_position <= position) - 1;
-        let groups: Vec<&[u64]> = positions.chunk_by(|&a, &b| part_at(a) == part_at(b)).collect();
-        let read = |group: &[u64]| self.read_from(&self.parts[part_at(group[0])], group);
-        let groups = groups.into_par_iter().map(read).collect::<Result<Vec<_>>>()?;
-        Ok(groups.into_iter().flatten().collect())
+        let mut rows = Vec::with_capacity(positions.len());
+        for group in positions.chunk_by(|&a, &b| part_at(a) == part_at(b)) {
+            rows.extend(self.read_from(&self.parts[part_at(group[0])], group)?);
+        }
+        Ok(rows)
     }
 
     fn read_from(&self, part: &PartSpan, positions: &[u64]) -> Result<Vec<Row>> {

@@ -126,7 +126,15 @@ impl Tokenizer {
     }
 
     /// The ids of `text`, with no special tokens. One that is spelled out in it stays text.
-    fn encode(&self, text: &str) -> Result<Vec<u32>, String> {
+    pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
+        self.encode_any(text).in_file(&self.path)
+    }
+
+    fn encode_any(&self, text: &str) -> Result<Vec<u32>, String> {
+        long::in_pieces(text, &|piece| self.encode_whole(piece))
+    }
+
+    fn encode_whole(&self, text: &str) -> Result<Vec<u32>, String> {
         let Some(fast) = &self.fast else {
             return Ok(self
                 .stable
@@ -148,8 +156,7 @@ impl Tokenizer {
 
     /// The ids of a document, followed by `end`.
     pub(crate) fn encode_document(&self, text: &str, end: u32) -> Result<Vec<u32>, String> {
-        let encode = |text: &str| long::in_pieces(text, &|piece| self.encode(piece));
-        let mut ids = encode(text)?;
+        let mut ids = self.encode_any(text)?;
         if ids.contains(&end) {
             // Some vocabularies reach the separator through ordinary merges. Cutting each spelling
             // of it after the first character prevents that.
@@ -158,7 +165,7 @@ impl Tokenizer {
             let mut start = 0;
             ids.clear();
             for cut in text.match_indices(&spelling).map(|(at, _)| at + first).chain([text.len()]) {
-                ids.extend(encode(&text[start..cut])?);
+                ids.extend(self.encode_any(&text[start..cut])?);
                 start = cut;
             }
         }

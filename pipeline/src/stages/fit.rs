@@ -134,7 +134,7 @@ impl Stage for FitBliss {
                 Some(load) => load(context)?,
                 None => ScoreModel::new(&model)?,
             };
-            let llm = llm.map(|llm| llm.load(context)).transpose()?;
+            let llm = llm.map(|llm| llm.load(context)).transpose()?.map(|llm| self.pacing.limit(llm, store));
             let mut bliss = Bliss::new(model, scorer, llm, &pool, &target, settings);
             self.pacing.learn("fit", &mut bliss, self.steps, output)?;
 

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use serde::Serialize;
 use tokensift_datasets::artifact::{Artifact, Kind, Plan};
 use tokensift_datasets::{Error, Rows};
-use tokensift_lm::{TokenMask, TrainSettings};
+use tokensift_lm::{Model, TokenMask, TrainSettings};
 use tokensift_scoring::{
     Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
 };
@@ -15,7 +15,6 @@ use tokensift_scoring::{
 use super::inputs::{ModelInput, open_target};
 use super::set;
 use crate::cli::Misuse;
-use crate::context::Context;
 use crate::terminal::log;
 use crate::values::{at_least, fraction, not_negative, one_of, positive};
 
@@ -74,11 +73,14 @@ pub(super) enum PlannedMask {
 }
 
 impl PlannedMask {
-    pub fn build(self, context: &Context) -> Result<Option<Box<dyn TokenMask>>> {
+    pub fn build(
+        self,
+        load: impl Fn(&ModelInput) -> Result<Model>,
+    ) -> Result<Option<Box<dyn TokenMask>>> {
         Ok(match self {
             Self::Ready(mask) => mask,
             Self::Frozen(keep, reference) => {
-                Some(Box::new(Rho1::with_reference(keep, reference.load(context)?)))
+                Some(Box::new(Rho1::with_reference(keep, load(&reference)?)))
             }
         })
     }

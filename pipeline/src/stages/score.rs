@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokensift_datasets::artifact::{Kind, Output, Plan, Summary};
 use tokensift_datasets::{ResumableScores, Rows};
+use tokensift_kernels::Precision;
 use tokensift_lm::Batch;
 use tokensift_scoring::{LossScorer, Scorer};
 
@@ -17,7 +18,7 @@ use super::inputs::{Data, ModelInput, open_scorer};
 use crate::context::{Context, Outcome};
 use crate::progress::Progress;
 use crate::terminal::log;
-use crate::values::at_least;
+use crate::values::{at_least, one_of};
 
 const BATCH_TOKENS: usize = 4096;
 
@@ -44,6 +45,10 @@ pub(crate) struct Score {
     /// Rows scored at once; the scores do not depend on it [default: about 4,096 tokens]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     batch_size: Option<u64>,
+    /// The numbers in which weights are multiplied; int8 is fastest on a CPU [default: f32, but bf16
+    /// on a GPU]
+    #[arg(long, value_parser = one_of([("f32", Precision::F32), ("bf16", Precision::Bf16), ("int8", Precision::Int8)]))]
+    precision: Option<Precision>,
     #[command(flatten)]
     checkpoints: Checkpoints,
 }
@@ -53,6 +58,7 @@ impl Stage for Score {
         let mut plan = Plan::new(Kind::Scores);
         let rows = self.data.open(&mut plan)?;
         plan.setting("per_token", self.per_token);
+        let kernels = context.kernels(self.precision, &mut plan)?;
         let fitted = self
             .scorer
             .as_ref()
@@ -67,11 +73,12 @@ impl Stage for Score {
 
         context.produce(&self.out, plan, |output| {
             let scorer: Box<dyn Scorer> = match (fitted, model) {
-                (Some(load), _) => Box::new(load(context)?),
+                (Some(load), _) => Box::new(load(context)?.with_kernels(kernels)),
                 (None, Some(model)) => {
-                    let reference =
-                        reference.map(|reference| reference.load(context)).transpose()?;
-                    Box::new(LossScorer::new(model.load(context)?, reference))
+                    let load = |model: ModelInput| {
+                        model.load(context).map(|model| model.with_kernels(kernels))
+                    };
+                    Box::new(LossScorer::new(load(model)?, reference.map(load).transpose()?))
                 }
                 (None, None) => bail!("score needs --scorer or --model"),
             };

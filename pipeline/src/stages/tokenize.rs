@@ -169,9 +169,9 @@ impl Tokenize {
             log("note: plain text was read as one document per line; see --split");
         }
         if outcome.counts.contains_key("documents_pretokenized") && !self.prepacked {
-            log(format!(
-                "note: each list of token ids was taken as a document; if they are finished rows, pass --prepacked"
-            ));
+            log(
+                "note: each list of token ids was taken as a document; if they are finished rows, pass --prepacked",
+            );
         }
     }
 }

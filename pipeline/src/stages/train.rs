@@ -8,6 +8,7 @@ use clap::Args;
 use serde_json::json;
 use tokensift_bilevel::Decay;
 use tokensift_datasets::artifact::{Kind, Plan, Summary, hash_files};
+use tokensift_kernels::Precision;
 use tokensift_lm::{Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
 
 use super::inputs::{Data, ModelInput};
@@ -50,6 +51,10 @@ pub(crate) struct Train {
     /// The longest gradient, or 0 for no limit [default: 1]
     #[arg(long, value_name = "X", value_parser = not_negative)]
     clip: Option<f64>,
+    /// The numbers in which matrices are multiplied; the weights stay in f32, and only a GPU gains
+    /// [default: f32, but bf16 on a GPU]
+    #[arg(long, value_parser = one_of([("f32", Precision::F32), ("bf16", Precision::Bf16)]))]
+    precision: Option<Precision>,
     /// Ignore the optimizer state beside the starting model
     #[arg(long)]
     fresh_optimizer: bool,
@@ -97,6 +102,7 @@ impl Stage for Train {
             .setting("save_dtype", self.save_dtype.as_str())
             .setting("max_shard_size", self.max_shard_size);
         self.pacing.plan(&mut plan);
+        let kernels = context.kernels(self.precision, &mut plan)?;
         let carried =
             start.artifact.as_ref().filter(|_| !self.fresh_optimizer).map(|model| model.path());
         if let Some(folder) = carried {
@@ -109,8 +115,11 @@ impl Stage for Train {
         let mask = self.mask.plan(&settings, &mut rows, &mut plan)?;
 
         context.produce(&self.out, plan, |output| {
-            let model = self.pacing.limit(start.load(context)?, rows.store());
-            let mut trainer = Trainer::new(model, &rows, settings.clone(), mask.build(context)?);
+            let load = |model: &ModelInput| {
+                Ok(self.pacing.limit(model.load(context)?, rows.store()).with_kernels(kernels))
+            };
+            let mut trainer =
+                Trainer::new(load(&start)?, &rows, settings.clone(), mask.build(load)?);
             if let Some(folder) = carried {
                 trainer.restore_optimizer(folder)?;
             }

@@ -15,9 +15,11 @@ mod tests;
 
 use std::path::Path;
 
+use candle_core::Tensor;
 use serde_json::json;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
 use tokensift_datasets::{Metrics, Rows, Sampler};
+use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Learner, Model, Result};
 
 use self::objective::Problem;
@@ -65,19 +67,13 @@ impl Bliss {
     }
 
     /// Line 9: one step of the proxy on the weighted rows. Returns G.
-    fn update_proxy(&mut self, batch: &Batch, rate: f64) -> Result<f64> {
+    fn update_proxy(&mut self, batch: &Batch, rate: f64) -> Result<Tensor> {
         let problem = &mut self.problem;
         let (loss, gradient) = problem.lower_objective(batch)?.gradient(problem.proxy.params())?;
         let params = problem.proxy.params_mut();
         match problem.settings.proxy_optimizer {
             ProxyOptimizer::Adam => {
-                let norm = self.proxy_optimizer.step(params, &gradient, rate, Some(1.0))?;
-                Error::check_finite(
-                    norm,
-                    "the proxy's gradient",
-                    self.metrics.steps() + 1,
-                    "--proxy-lr",
-                )?;
+                drop(self.proxy_optimizer.step(params, &gradient, rate, Some(1.0))?)
             }
             ProxyOptimizer::Sgd => *params = params.combine(1.0, &gradient, -rate)?,
         }
@@ -98,15 +94,11 @@ impl Learner for Bliss {
         let target = Batch::new(&self.target.batch(index, settings.batch_size)?);
         let (curvature, judged, lower) = (&batches[0], &batches[1], &batches[2..]);
 
-        let mut lower_loss = 0.0;
+        let mut lower_loss = Tensor::new(0f64, self.problem.proxy.device())?;
         for batch in lower {
             lower_loss = self.update_proxy(batch, settings.proxy_lr * schedule.rate(index))?;
-            Error::check_finite(lower_loss, "the proxy's loss", number, "--proxy-lr")?;
         }
         let (target_loss, z) = self.problem.solve(curvature, &target)?;
-        Error::check_finite(target_loss, "the target loss", number, "--proxy-lr")?;
-        let z_norm = Error::check_finite(z.norm()?, "the solver's z", number, "--solver-lr")?;
-
         let hypergradient = self.problem.hypergradient(judged, &z)?;
         let rate = settings.scorer_lr * schedule.rate(index);
         let norm = self.scorer_optimizer.step(
@@ -115,11 +107,18 @@ impl Learner for Bliss {
             rate,
             None,
         )?;
-        Error::check_finite(norm, "the hypergradient", number, "--scorer-lr")?;
+
+        let read = to_host(&[&lower_loss, &target_loss, &z.norm()?, &norm])?;
+        let lower_loss = Error::check_finite(read[0], "the proxy's loss", number, "--proxy-lr")?;
+        let target_loss = Error::check_finite(read[1], "the target loss", number, "--proxy-lr")?;
+        let z_norm = Error::check_finite(read[2], "the solver's z", number, "--solver-lr")?;
+        let norm = Error::check_finite(read[3], "the hypergradient", number, "--scorer-lr")?;
         self.metrics.push(&json!({
             "step": number, "lower_loss": lower_loss, "target_loss": target_loss, "z_norm": z_norm, "hypergradient_norm": norm,
         }));
-        Ok((target_loss, batches.iter().chain([&target]).map(|batch| batch.tokens().len()).sum()))
+        // A single solver step takes no Hessian product.
+        let used = batches.iter().skip(usize::from(settings.solver_steps <= 1));
+        Ok((target_loss, used.chain([&target]).map(|batch| batch.tokens().len()).sum()))
     }
 
     fn metrics(&self) -> &Metrics {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use candle_core::{DType, Device, Tensor};
 use tokensift_bilevel::{Bound, Params};
-use tokensift_kernels::{Kernels, Value};
+use tokensift_kernels::{Kernels, Value, to_host};
 use tokensift_lm::{Batch, Config, Model, Result};
 
 use crate::{Scorer, Scores};
@@ -41,6 +41,11 @@ impl ScoreModel {
         Ok(self.params().save(&folder.join(FILE))?)
     }
 
+    /// The same scorer with its trunk on other `kernels`. The head stays in f32.
+    pub fn with_kernels(self, kernels: Kernels) -> Self {
+        Self { trunk: self.trunk.with_kernels(kernels) }
+    }
+
     pub(super) fn params(&self) -> &Params {
         self.trunk.params()
     }
@@ -51,26 +56,41 @@ impl ScoreModel {
 
     fn forward(&self, weights: &Bound, batch: &Batch) -> Result<Value> {
         let pooled =
-            Kernels::Fused.mean_pool(&self.trunk.hidden(weights, batch)?, batch.bounds())?; // [rows, width]
+            Kernels::FUSED.mean_pool(&self.trunk.hidden(weights, batch)?, batch.bounds())?; // [rows, width]
         let logits =
-            Kernels::Fused.linear(&pooled, weights.get(WEIGHT)?, Some(weights.get(BIAS)?))?; // [rows, 1]
+            Kernels::FUSED.linear(&pooled, weights.get(WEIGHT)?, Some(weights.get(BIAS)?))?; // [rows, 1]
         let sigmoid =
             |x: &[Tensor]| (x[0].to_dtype(DType::F64)? * 0.5)?.tanh()?.affine(0.5, 0.5)?.squeeze(1);
         Ok(Value::formula(&[&logits], sigmoid)?)
     }
 
-    /// The gradient of Σᵢ `slopes[i]` · hᵢ.
-    pub(super) fn gradient(&self, batch: &Batch, mut slopes: &[f64]) -> Result<Params> {
-        let mut total = self.params().scale(0.0)?;
+    /// Each row's score h, in f64 and on the device.
+    pub(super) fn scores(&self, batch: &Batch) -> Result<Tensor> {
+        let scores =
+            |(_, piece)| Ok(self.forward(&self.params().constants(), &piece)?.tensor().clone());
+        Ok(Tensor::cat(&self.trunk.passes(batch).map(scores).collect::<Result<Vec<_>>>()?, 0)?)
+    }
+
+    /// The gradient of Σᵢ sᵢ · hᵢ, where `slopes` derives the constants s from the scores h. When the
+    /// batch fits one pass, the same forward pass serves both.
+    pub(super) fn gradient(
+        &self,
+        batch: &Batch,
+        slopes: impl Fn(&Tensor) -> Result<Tensor>,
+    ) -> Result<Params> {
+        let is_split = self.trunk.passes(batch).nth(1).is_some();
+        let all = is_split.then(|| slopes(&self.scores(batch)?)).transpose()?;
+        let (mut total, mut first) = (self.params().scale(0.0)?, 0);
         for (_, piece) in self.trunk.passes(batch) {
-            let (own, later) = slopes.split_at(piece.ids().len());
-            let (own, weights) =
-                (Tensor::new(own, self.trunk.device())?, self.params().variables());
-            let weighted = Value::formula(&[&self.forward(&weights, &piece)?], move |scores| {
-                &scores[0] * &own
-            })?;
-            total = total.combine(1.0, &weights.gradient(&weighted)?, 1.0)?;
-            slopes = later;
+            let weights = self.params().variables();
+            let scores = self.forward(&weights, &piece)?;
+            let own = match &all {
+                Some(all) => all.narrow(0, first, piece.ids().len())?,
+                None => slopes(scores.tensor())?,
+            };
+            let weighted = Value::formula(&[&scores], move |scores| &scores[0] * &own)?;
+            total = total.plus(weights.gradient(&weighted)?)?;
+            first += piece.ids().len();
         }
         Ok(total)
     }
@@ -78,12 +98,6 @@ impl ScoreModel {
 
 impl Scorer for ScoreModel {
     fn score(&self, batch: &Batch) -> Result<Scores> {
-        let mut rows = Vec::with_capacity(batch.ids().len());
-        for (_, piece) in self.trunk.passes(batch) {
-            rows.extend(
-                self.forward(&self.params().constants(), &piece)?.tensor().to_vec1::<f64>()?,
-            );
-        }
-        Ok(Scores::of_rows(rows))
+        Ok(Scores::of_rows(to_host(&[&self.scores(batch)?])?))
     }
 }

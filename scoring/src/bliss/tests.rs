@@ -58,8 +58,12 @@ fn problem(pass_tokens: usize) -> Problem {
     Problem { proxy, scorer, llm: Some(llm), settings }
 }
 
+fn number(scalar: Tensor) -> f64 {
+    scalar.to_scalar().unwrap()
+}
+
 fn relative_error(found: &Params, exact: &Params) -> f64 {
-    found.combine(1.0, exact, -1.0).unwrap().norm().unwrap() / exact.norm().unwrap()
+    number(found.combine(1.0, exact, -1.0).unwrap().norm().unwrap()) / number(exact.norm().unwrap())
 }
 
 #[test]
@@ -68,16 +72,16 @@ fn the_lower_objective_and_its_gradient_are_exact() {
         let rows = batch("curvature");
         let (loss, gradient) =
             problem.lower_objective(&rows).unwrap().gradient(problem.proxy.params()).unwrap();
-        assert!((loss - expected::<f64>("lower_loss")).abs() < 1e-4);
+        assert!((number(loss) - expected::<f64>("lower_loss")).abs() < 1e-4);
         assert!(relative_error(&gradient, model("lower-gradient").params()) < 1e-5);
     }
 }
 
 #[test]
 fn the_hypergradient_agrees_with_double_backward_in_f64() {
-    for problem in [problem(4096), problem(20)] {
+    let check = |problem: Problem| {
         let (loss, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
-        assert!((loss - expected::<f64>("target_loss")).abs() < 1e-5);
+        assert!((number(loss) - expected::<f64>("target_loss")).abs() < 1e-5);
         let z_error = relative_error(&z, model("z").params());
         let error = relative_error(
             &problem.hypergradient(&batch("judged"), &z).unwrap(),
@@ -85,7 +89,10 @@ fn the_hypergradient_agrees_with_double_backward_in_f64() {
         );
         println!("relative error of z {z_error:.1e}, of the hypergradient {error:.1e}");
         assert!(z_error < 1e-3 && error < 2e-3);
-    }
+    };
+    check(problem(4096));
+    check(problem(20));
+    tokensift_kernels::simulate_device(|| check(problem(20)));
 }
 
 #[test]
@@ -110,30 +117,24 @@ fn assert_differences_are_accurate(model: &Model) {
     let rows: Vec<Vec<u32>> =
         (0..6).map(|_| (0..40).map(|_| rng.random_range(0..vocabulary / 8)).collect()).collect();
     let gradient = |params: &Params, rows: &[Vec<u32>]| -> Result<Params> {
-        let batch = batch_of(rows);
-        Ok(model
-            .with_params(params.clone())
-            .gradient(&batch, &Batch::mean_weights(&batch.predicted()), None)?
-            .1)
+        Ok(model.with_params(params.clone()).mean_gradient(&batch_of(rows))?.1)
     };
     let (z, rows) = (gradient(model.params(), &rows[4..]).unwrap(), &rows[..4]);
     let probe = Probe::new(model.params(), &z).unwrap();
 
     let row_losses = |params: &Params| {
-        model
-            .with_params(params.clone())
-            .token_losses(&batch_of(rows))
-            .map(|losses| batch_of(rows).row_means(&losses))
+        batch_of(rows).row_means(&model.with_params(params.clone()).losses(&batch_of(rows))?)
     };
-    let exact = rows.chunks(1).map(|row| gradient(model.params(), row).unwrap().dot(&z).unwrap());
-    let pairs = probe.slopes(row_losses).unwrap().into_iter().zip(exact);
+    let exact =
+        rows.chunks(1).map(|row| number(gradient(model.params(), row).unwrap().dot(&z).unwrap()));
+    let pairs = probe.slopes(row_losses).unwrap().to_vec1::<f64>().unwrap().into_iter().zip(exact);
     let (off, size) = pairs.fold((0.0, 0.0), |(off, size), (found, exact)| {
         (off + (found - exact).powi(2), size + exact * exact)
     });
 
     let [at, along] = [model.params(), &z]
         .map(|params| params.map(|_, tensor| tensor.to_dtype(DType::F64)).unwrap());
-    let step = 1e-5 / z.norm().unwrap();
+    let step = 1e-5 / number(z.norm().unwrap());
     let [ahead, behind] =
         [step, -step].map(|step| gradient(&at.combine(1.0, &along, step).unwrap(), rows).unwrap());
     let exact = ahead

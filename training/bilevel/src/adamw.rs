@@ -27,20 +27,17 @@ impl AdamW {
     }
 
     /// Takes one step, with the gradient shortened to length `clip` if it is longer, and returns
-    /// its length before that. If the length is not finite, nothing changes.
+    /// its length before that. That is not read here: the caller must see that it is finite.
     pub fn step(
         &mut self,
         params: &mut Params,
         gradient: &Params,
         rate: f64,
         clip: Option<f64>,
-    ) -> Result<f64> {
+    ) -> Result<Tensor> {
         let norm = gradient.norm()?;
-        if !norm.is_finite() {
-            return Ok(norm);
-        }
         self.steps += 1;
-        let gradient_scale = clip.map_or(1.0, |clip| (clip / norm).min(1.0));
+        let scale = clip.map_or(norm.ones_like(), |clip| (&norm / clip)?.maximum(1f64)?.recip())?;
         for (name, weight) in params.iter_mut() {
             let moments = match self.moments.entry(name.clone()) {
                 Entry::Occupied(entry) => entry.into_mut(),
@@ -50,15 +47,9 @@ impl AdamW {
                 }
             };
             let weight_decay = if weight.rank() > 1 { self.weight_decay } else { 0.0 };
-            let step = AdamStep {
-                number: self.steps,
-                rate,
-                betas: BETAS,
-                epsilon: EPSILON,
-                weight_decay,
-                gradient_scale,
-            };
-            *weight = Kernels::Fused.adamw(weight, gradient.get(name)?, moments, &step)?;
+            let step =
+                AdamStep { number: self.steps, rate, betas: BETAS, epsilon: EPSILON, weight_decay };
+            *weight = Kernels::FUSED.adamw(weight, gradient.get(name)?, &scale, moments, &step)?;
         }
         Ok(norm)
     }

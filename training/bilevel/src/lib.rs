@@ -13,7 +13,7 @@
 //!     let loss = Value::formula(&[variables.get("x")?], |x| x[0].sqr())?;
 //!     optimizer.step(&mut params, &variables.gradient(&loss)?, 0.1, None)?;
 //! }
-//! assert!(params.norm()? < 0.2);
+//! assert!(params.norm()?.to_scalar::<f64>()? < 0.2);
 //! # Ok::<(), candle_core::Error>(())
 //! ```
 

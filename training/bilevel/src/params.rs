@@ -38,7 +38,16 @@ impl Params {
 
     /// `a·self + b·other`.
     pub fn combine(&self, a: f64, other: &Self, b: f64) -> Result<Self> {
-        self.map(|name, tensor| Kernels::Fused.combine(a, tensor, b, other.get(name)?))
+        self.map(|name, tensor| Kernels::FUSED.combine(a, tensor, b, other.get(name)?))
+    }
+
+    /// `self + other`. Each pair of tensors is freed once it is added, so no third set is held.
+    pub fn plus(self, mut other: Self) -> Result<Self> {
+        let add = |(name, own): (String, Tensor)| {
+            let other = other.0.remove(&name).ok_or_else(|| unknown(&name))?;
+            Ok((name, Kernels::FUSED.combine(1.0, &own, 1.0, &other)?))
+        };
+        self.0.into_iter().map(add).collect()
     }
 
     /// `factor·self`.
@@ -46,14 +55,20 @@ impl Params {
         self.combine(factor, self, 0.0)
     }
 
-    /// The inner product.
-    pub fn dot(&self, other: &Self) -> Result<f64> {
-        self.iter().map(|(name, tensor)| Kernels::Fused.dot(tensor, other.get(name)?)).sum()
+    /// `factor·self`, for a scalar that stays on the device.
+    pub fn times(&self, factor: &Tensor) -> Result<Self> {
+        self.map(|_, tensor| Kernels::FUSED.scale(tensor, factor))
     }
 
-    /// The Euclidean length.
-    pub fn norm(&self) -> Result<f64> {
-        Ok(self.dot(self)?.sqrt())
+    /// The inner product, as a scalar in f64.
+    pub fn dot(&self, other: &Self) -> Result<Tensor> {
+        let terms = self.iter().map(|(name, tensor)| Kernels::FUSED.dot(tensor, other.get(name)?));
+        Tensor::stack(&terms.collect::<Result<Vec<_>>>()?, 0)?.sum_all()
+    }
+
+    /// The Euclidean length, as a scalar in f64.
+    pub fn norm(&self) -> Result<Tensor> {
+        self.dot(self)?.sqrt()
     }
 
     /// For a computation without gradients.
@@ -98,7 +113,18 @@ impl FromIterator<(String, Tensor)> for Params {
 /// Parameters as the inputs of one computation.
 pub struct Bound(BTreeMap<String, Value>);
 
+impl FromIterator<(String, Value)> for Bound {
+    fn from_iter<I: IntoIterator<Item = (String, Value)>>(values: I) -> Self {
+        Self(values.into_iter().collect())
+    }
+}
+
 impl Bound {
+    /// All parameters, by name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
     /// The parameter `name`.
     pub fn get(&self, name: &str) -> Result<&Value> {
         self.find(name).ok_or_else(|| unknown(name))

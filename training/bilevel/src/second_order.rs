@@ -1,6 +1,6 @@
 //! Directional derivatives by central differences, and the linear solver built on them.
 
-use candle_core::Error;
+use candle_core::{Error, Tensor};
 
 use crate::Params;
 
@@ -15,26 +15,26 @@ pub struct Probe {
     ahead: Params,
     behind: Params,
     /// What a difference is multiplied by.
-    scale: f64,
+    scale: Tensor,
 }
 
 impl Probe {
     /// Steps from `at` along `direction`, which may be of any length, zero too.
     pub fn new(at: &Params, direction: &Params) -> Result<Self, Error> {
         let length = direction.norm()?;
-        let step = if length == 0.0 { 1.0 } else { RELATIVE_STEP * at.norm()?.max(1.0) / length };
-        let (ahead, behind) =
-            (at.combine(1.0, direction, step)?, at.combine(1.0, direction, -step)?);
-        Ok(Self { ahead, behind, scale: 0.5 / step })
+        let step = ((at.norm()?.maximum(1f64)? * RELATIVE_STEP)? / &length)?;
+        let step = length.eq(0f64)?.where_cond(&length.ones_like()?, &step)?;
+        let shift = direction.times(&step)?;
+        let (ahead, behind) = (at.combine(1.0, &shift, 1.0)?, at.combine(1.0, &shift, -1.0)?);
+        Ok(Self { ahead, behind, scale: (0.5 / step)? })
     }
 
-    /// ∇fᵢ·z for each of the values fᵢ that `values` returns.
-    pub fn slopes<E>(
+    /// ∇fᵢ·z for each of the values fᵢ that `values` returns in f64.
+    pub fn slopes<E: From<Error>>(
         &self,
-        values: impl Fn(&Params) -> Result<Vec<f64>, E>,
-    ) -> Result<Vec<f64>, E> {
-        let pairs = values(&self.ahead)?.into_iter().zip(values(&self.behind)?);
-        Ok(pairs.map(|(ahead, behind)| (ahead - behind) * self.scale).collect())
+        values: impl Fn(&Params) -> Result<Tensor, E>,
+    ) -> Result<Tensor, E> {
+        Ok((values(&self.ahead)? - values(&self.behind)?)?.broadcast_mul(&self.scale)?)
     }
 
     /// ∇²f z, where `gradient` returns ∇f.
@@ -42,7 +42,9 @@ impl Probe {
         &self,
         gradient: impl Fn(&Params) -> Result<Params, E>,
     ) -> Result<Params, E> {
-        Ok(gradient(&self.ahead)?.combine(self.scale, &gradient(&self.behind)?, -self.scale)?)
+        Ok(gradient(&self.ahead)?
+            .combine(1.0, &gradient(&self.behind)?, -1.0)?
+            .times(&self.scale)?)
     }
 }
 

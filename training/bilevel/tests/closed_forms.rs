@@ -1,6 +1,6 @@
 //! Optimizers, schedules and second-order tools against closed forms.
 
-use candle_core::{Device, Error, Tensor};
+use candle_core::{Device, Tensor};
 use rand::SeedableRng;
 use tokensift_bilevel::{AdamW, Decay, Params, Probe, Schedule, gdls, normal};
 use tokensift_kernels::Value;
@@ -25,8 +25,12 @@ fn assert_near(found: &[f64], expected: &[f64], tolerance: f64) {
 #[test]
 fn probes_give_the_slopes_and_curvature_of_a_quartic() {
     let probe = Probe::new(&vector(&[1.0, -2.0]), &vector(&[300.0, 100.0])).unwrap();
-    let values = |at: &Params| Ok::<_, Error>(entries(at).iter().map(|x| x.powi(4)).collect());
-    assert_near(&probe.slopes(values).unwrap(), &[4.0 * 300.0, -32.0 * 100.0], 1e-3);
+    let values = |at: &Params| at.get("x")?.sqr()?.sqr();
+    assert_near(
+        &probe.slopes(values).unwrap().to_vec1().unwrap(),
+        &[4.0 * 300.0, -32.0 * 100.0],
+        1e-3,
+    );
     let product = probe.hessian_product(|at| at.map(|_, x| (x.sqr()? * x)? * 4.0)).unwrap();
     assert_near(&entries(&product), &[12.0 * 300.0, 48.0 * 100.0], 1e-3);
 }
@@ -34,7 +38,7 @@ fn probes_give_the_slopes_and_curvature_of_a_quartic() {
 #[test]
 fn a_zero_direction_has_zero_slopes() {
     let probe = Probe::new(&vector(&[1.0]), &vector(&[0.0])).unwrap();
-    assert_eq!(probe.slopes(|at| Ok::<_, Error>(entries(at))).unwrap(), [0.0]);
+    assert_eq!(probe.slopes(|at| at.get("x").cloned()).unwrap().to_vec1::<f64>().unwrap(), [0.0]);
 }
 
 #[test]
@@ -61,7 +65,14 @@ fn schedules_pass_through_their_landmarks() {
 fn clipping_weighs_a_long_gradient_like_one_of_the_limit() {
     let run = |first: f64, clip| {
         let (mut params, mut optimizer) = (vector(&[0.0]), AdamW::new(0.0));
-        assert_eq!(optimizer.step(&mut params, &vector(&[first]), 0.1, clip).unwrap(), first);
+        assert_eq!(
+            optimizer
+                .step(&mut params, &vector(&[first]), 0.1, clip)
+                .unwrap()
+                .to_scalar::<f64>()
+                .unwrap(),
+            first
+        );
         optimizer.step(&mut params, &vector(&[-0.5]), 0.1, clip).unwrap();
         entries(&params)
     };
@@ -82,9 +93,14 @@ fn a_restored_optimizer_takes_the_same_steps() {
     let (mut copy, mut restored, gradient) = (params.clone(), AdamW::new(0.1), draw());
     restored.restore(&folder.path().join("state"), &copy).unwrap();
     optimizer.step(&mut params, &gradient, 0.1, None).unwrap();
-    assert!(copy.combine(1.0, &params, -1.0).unwrap().norm().unwrap() > 0.0);
+    assert!(
+        copy.combine(1.0, &params, -1.0).unwrap().norm().unwrap().to_scalar::<f64>().unwrap() > 0.0
+    );
     restored.step(&mut copy, &gradient, 0.1, None).unwrap();
-    assert_eq!(copy.combine(1.0, &params, -1.0).unwrap().norm().unwrap(), 0.0);
+    assert_eq!(
+        copy.combine(1.0, &params, -1.0).unwrap().norm().unwrap().to_scalar::<f64>().unwrap(),
+        0.0
+    );
 }
 
 #[test]

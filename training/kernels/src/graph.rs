@@ -67,15 +67,23 @@ impl Value {
     ) -> Result<Self> {
         let tensors: Vec<Tensor> = inputs.iter().map(|input| input.tensor.clone()).collect();
         let output = formula(&tensors)?;
-        Ok(Self::record(output, inputs, move |upstream| {
-            let variables = tensors.iter().map(|tensor| Ok(Var::from_tensor(tensor)?.into_inner()));
-            let variables = variables.collect::<Result<Vec<_>>>()?;
-            let mut found = formula(&variables)?.mul(upstream)?.sum_all()?.backward()?;
-            let gradient = |(index, variable)| match found.remove(variable) {
-                Some(gradient) => Ok(gradient.detach()),
-                None => bail!("input {index} of a formula got no gradient"),
-            };
-            variables.iter().enumerate().map(gradient).collect()
+        Ok(Self::record(output, inputs, move |upstream| pull_back(formula, &tensors, upstream)))
+    }
+
+    /// Applies `body` to `inputs`, and keeps nothing of what lies between: the backward pass runs it
+    /// again. This is activation checkpointing.
+    pub fn recomputed(
+        inputs: &[&Value],
+        body: impl Fn(&[Value]) -> Result<Value> + 'static,
+    ) -> Result<Self> {
+        let constants: Vec<_> =
+            inputs.iter().map(|input| Self::constant(input.tensor.clone())).collect();
+        Ok(Self::record(body(&constants)?.tensor, inputs, move |upstream| {
+            let variables: Vec<_> =
+                constants.into_iter().map(|input| Self::variable(input.tensor)).collect();
+            let mut found = body(&variables)?.backward_from(upstream.clone())?;
+            let gradients = variables.iter().map(|variable| found.take(variable));
+            gradients.enumerate().map(present).collect()
         }))
     }
 
@@ -97,10 +105,14 @@ impl Value {
 
     /// Differentiates the sum of this value's entries. A computation can run backward only once.
     pub fn backward(&self) -> Result<Gradients> {
+        self.backward_from(self.tensor.ones_like()?)
+    }
+
+    fn backward_from(&self, upstream: Tensor) -> Result<Gradients> {
         let mut found = HashMap::new();
         let mut waiting = BTreeMap::new();
         if let Some(node) = &self.node {
-            waiting.insert(node.id, (node.clone(), self.tensor.ones_like()?));
+            waiting.insert(node.id, (node.clone(), upstream));
         }
         while let Some((id, (node, upstream))) = waiting.pop_last() {
             if node.inputs.is_empty() {
@@ -113,7 +125,7 @@ impl Value {
             for (input, gradient) in node.inputs.iter().zip(pullback(&upstream)?) {
                 let Some(input) = input else { continue };
                 let total = match waiting.remove(&input.id) {
-                    Some((_, earlier)) => Kernels::Fused.combine(1.0, &earlier, 1.0, &gradient)?,
+                    Some((_, earlier)) => Kernels::FUSED.combine(1.0, &earlier, 1.0, &gradient)?,
                     None => gradient,
                 };
                 waiting.insert(input.id, (input.clone(), total));
@@ -121,6 +133,23 @@ impl Value {
         }
         Ok(Gradients(found))
     }
+}
+
+fn present((index, gradient): (usize, Option<Tensor>)) -> Result<Tensor> {
+    let Some(gradient) = gradient else { bail!("input {index} of a formula got no gradient") };
+    Ok(gradient.detach())
+}
+
+/// Carries `upstream` back through `formula`, under candle's differentiation.
+pub(crate) fn pull_back(
+    formula: impl Fn(&[Tensor]) -> Result<Tensor>,
+    inputs: &[Tensor],
+    upstream: &Tensor,
+) -> Result<Vec<Tensor>> {
+    let variables = inputs.iter().map(|tensor| Ok(Var::from_tensor(tensor)?.into_inner()));
+    let variables = variables.collect::<Result<Vec<_>>>()?;
+    let mut found = formula(&variables)?.mul(upstream)?.sum_all()?.backward()?;
+    variables.iter().map(|variable| found.remove(variable)).enumerate().map(present).collect()
 }
 
 /// The gradients of the variables that a backward pass reached.

@@ -1,38 +1,85 @@
-//! What an operation provides, and the choice between its two forms.
+//! What an operation provides, and the choice between its forms.
 
 use candle_core::{DType, Device, Result, Shape, Tensor};
 
 use crate::Value;
 use crate::cpu::matrix::Matrix;
 use crate::cpu::storage::with_matrices;
+use crate::device::is_simulated;
+use crate::graph::pull_back;
 
-/// Which form of the operations runs.
+/// The numbers in which matrices are multiplied. Everything else stays in f32.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kernels {
-    /// Fused loops for f32 tensors on the CPU, and the plain twins for all others.
+#[non_exhaustive]
+pub enum Precision {
+    /// 32-bit floats.
     #[default]
+    F32,
+    /// 16-bit floats with the range of f32. A CPU without instructions for them scores in f32.
+    Bf16,
+    /// 8-bit integers, with a scale per token and per output. Only on the CPU, without gradients.
+    Int8,
+}
+
+/// Which form of the operations runs, and in which precision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Kernels {
+    plain: bool,
+    pub(crate) precision: Precision,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Form {
     Fused,
-    /// The plain twins throughout.
+    Device,
     Plain,
 }
 
 /// A differentiable operation. Its caller has checked the shapes of the inputs.
 pub(crate) trait Kernel: 'static {
-    /// What the fused forward pass leaves for the backward pass, besides the inputs.
-    type Saved: 'static;
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor>;
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, Self::Saved);
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32>;
 
     /// Returns one gradient per input.
-    fn backward(&self, inputs: &[Matrix], saved: Self::Saved, upstream: Matrix) -> Vec<Vec<f32>>;
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>>;
+
+    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        self.plain(inputs)
+    }
+
+    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
+        pull_back(|inputs| self.plain(inputs), inputs, upstream)
+    }
 }
 
 impl Kernels {
-    pub(crate) fn fuses<'a>(self, tensors: impl IntoIterator<Item = &'a Tensor>) -> bool {
+    /// Fused loops for f32 tensors on the CPU, and the device form for all others.
+    pub const FUSED: Self = Self { plain: false, precision: Precision::F32 };
+    /// The plain twins throughout.
+    pub const PLAIN: Self = Self { plain: true, precision: Precision::F32 };
+
+    /// The same form in another precision. The plain twins ignore it.
+    pub fn with_precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
+    }
+
+    pub(crate) fn form<'a>(self, tensors: impl IntoIterator<Item = &'a Tensor>) -> Form {
         let fits = |tensor: &Tensor| tensor.device().is_cpu() && tensor.dtype() == DType::F32;
-        self == Self::Fused && tensors.into_iter().all(fits)
+        match self.plain {
+            true => Form::Plain,
+            false if !is_simulated() && tensors.into_iter().all(fits) => Form::Fused,
+            false => Form::Device,
+        }
+    }
+
+    /// The form of an operation that multiplies by weights. Only the device form learns in bf16.
+    pub(crate) fn multiplying_form(self, inputs: &[&Value]) -> Form {
+        let learns = inputs.iter().any(|input| input.is_tracked());
+        match self.form(inputs.iter().map(|input| input.tensor())) {
+            Form::Fused if learns && self.precision != Precision::F32 => Form::Device,
+            form => form,
+        }
     }
 
     pub(crate) fn apply(
@@ -41,17 +88,34 @@ impl Kernels {
         inputs: &[&Value],
         output: impl Into<Shape>,
     ) -> Result<Value> {
+        self.form(inputs.iter().map(|input| input.tensor())).apply(kernel, inputs, output)
+    }
+}
+
+impl Form {
+    pub fn apply(
+        self,
+        kernel: impl Kernel,
+        inputs: &[&Value],
+        output: impl Into<Shape>,
+    ) -> Result<Value> {
         let mut tensors: Vec<Tensor> = inputs.iter().map(|input| input.tensor().clone()).collect();
-        if !self.fuses(&tensors) {
-            return Value::formula(inputs, move |tensors| kernel.plain(tensors));
+        match self {
+            Self::Plain => return Value::formula(inputs, move |tensors| kernel.plain(tensors)),
+            Self::Device => {
+                let output = kernel.device_forward(&tensors)?;
+                let pullback = move |upstream: &Tensor| kernel.device_backward(&tensors, upstream);
+                return Ok(Value::record(output, inputs, pullback));
+            }
+            Self::Fused => {}
         }
-        let (data, saved) = with_matrices(&tensors, |inputs| kernel.forward(inputs))?;
+        let data = with_matrices(&tensors, |inputs| kernel.forward(inputs))?;
         let output = Tensor::from_vec(data, output.into(), &Device::Cpu)?;
         Ok(Value::record(output, inputs, move |upstream| {
             let count = tensors.len();
             tensors.push(upstream.clone());
             let gradients =
-                with_matrices(&tensors, |all| kernel.backward(&all[..count], saved, all[count]))?;
+                with_matrices(&tensors, |all| kernel.backward(&all[..count], all[count]))?;
             let shaped = |(data, input): (Vec<f32>, &Tensor)| {
                 Tensor::from_vec(data, input.shape(), &Device::Cpu)
             };

@@ -1,11 +1,15 @@
-//! Every fused kernel against its plain twin, which runs in f64 under candle's differentiation.
+//! Every kernel, fused and in the device form, against its plain twin, which runs in f64 under
+//! candle's differentiation. The device form runs on the CPU, and on a GPU if there is one.
 //!
 //! The shapes straddle vector widths, register tiles, strips, chunks and cache blocks.
 
 use candle_core::{DType, Device, Result, Tensor};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tokensift_kernels::{Activation, AdamStep, Heads, Kernels, Moments, Rotary, Teacher, Value};
+use tokensift_kernels::{
+    Activation, AdamStep, Group, Heads, Kernels, Moments, Precision, Rotary, Teacher, Value,
+    simulate_device,
+};
 
 fn random(shape: &[usize], spread: f32, seed: u64) -> Tensor {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
@@ -38,6 +42,20 @@ fn assert_close(found: &[f64], expected: &[f64], what: &str) {
     }
 }
 
+/// What `work` gives in the device form, on each device that there is.
+fn on_devices<R>(work: impl Fn(&Device) -> R) -> Vec<R> {
+    let gpu = Device::cuda_if_available(0).ok().filter(Device::is_cuda);
+    [simulate_device(|| work(&Device::Cpu)).0].into_iter().chain(gpu.as_ref().map(work)).collect()
+}
+
+fn like(model: &Value, tensor: Tensor) -> Tensor {
+    tensor.to_dtype(model.tensor().dtype()).unwrap().to_device(model.tensor().device()).unwrap()
+}
+
+fn moved(inputs: &[Tensor], device: &Device) -> Vec<Tensor> {
+    inputs.iter().map(|input| input.to_device(device).unwrap()).collect()
+}
+
 /// The output, then the gradient of a random projection of it for each input.
 fn results(
     kernels: Kernels,
@@ -48,7 +66,7 @@ fn results(
     let variables: Vec<_> =
         inputs.iter().map(|input| Value::variable(input.to_dtype(dtype).unwrap())).collect();
     let output = operation(kernels, &variables).unwrap();
-    let projection = random(output.tensor().dims(), 1.0, 99).to_dtype(dtype).unwrap();
+    let projection = like(&output, random(output.tensor().dims(), 1.0, 99));
     let projected = Value::formula(&[&output], move |output| &output[0] * &projection).unwrap();
     let mut gradients = projected.backward().unwrap();
     let gradients = variables.iter().map(|variable| entries(&gradients.take(variable).unwrap()));
@@ -59,13 +77,86 @@ fn results(
 fn assert_twins(inputs: &[Tensor], operation: impl Fn(Kernels, &[Value]) -> Result<Value> + Sync) {
     let on_threads = |threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| results(Kernels::Fused, DType::F32, inputs, &operation))
+        pool.install(|| results(Kernels::FUSED, DType::F32, inputs, &operation))
     };
     let fused = on_threads(1);
     assert!(fused == on_threads(3), "the result depends on the number of threads");
-    let plain = results(Kernels::Plain, DType::F64, inputs, &operation);
-    for (index, (fused, plain)) in fused.iter().zip(&plain).enumerate() {
-        assert_close(fused, plain, &format!("result {index} for shape {:?}", inputs[0].dims()));
+    let plain = results(Kernels::PLAIN, DType::F64, inputs, &operation);
+    let devices = on_devices(|device| {
+        results(Kernels::FUSED, DType::F32, &moved(inputs, device), &operation)
+    });
+    for (form, found) in [fused].iter().chain(&devices).enumerate() {
+        assert_eq!(found.len(), plain.len());
+        for (index, (found, plain)) in found.iter().zip(&plain).enumerate() {
+            assert_close(
+                found,
+                plain,
+                &format!("form {form}, result {index}, shape {:?}", inputs[0].dims()),
+            );
+        }
+    }
+}
+
+#[test]
+fn autocast_stays_near_the_twin_through_a_recomputed_layer() {
+    let (heads, targets) = (Heads { queries: 2, keys: 1, size: 8 }, ids(30, 11));
+    let operation = |kernels: Kernels, x: &[Value]| {
+        let layer = move |x: &[Value]| {
+            let projected = kernels.linear(&x[0], &x[1], None)?;
+            kernels.attention(&projected, &[0, 12, 30], heads, &Rotary::new(&[0.3], 1.0, 18))
+        };
+        let mixed = if kernels == Kernels::PLAIN {
+            layer(x)?
+        } else {
+            Value::recomputed(&[&x[0], &x[1]], layer)?
+        };
+        kernels.weighted_loss(&mixed, &x[2], &targets, &like(&x[0], random(&[30], 1.0, 7)), None)
+    };
+    let tensors = inputs(&[&[30, 5], &[32, 5], &[11, 16]], 1.0);
+    assert_twins(&tensors, operation);
+    let (plain, narrow) = (
+        results(Kernels::PLAIN, DType::F64, &tensors, &operation),
+        Kernels::FUSED.with_precision(Precision::Bf16),
+    );
+    for found in
+        on_devices(|device| results(narrow, DType::F32, &moved(&tensors, device), &operation))
+    {
+        for (found, plain) in found.iter().zip(&plain).skip(1) {
+            let off: f64 = found.iter().zip(plain).map(|(a, b)| (a - b).powi(2)).sum();
+            let error = (off / plain.iter().map(|b| b * b).sum::<f64>()).sqrt();
+            assert!((1e-4..3e-2).contains(&error), "{error}");
+        }
+    }
+}
+
+#[test]
+fn top_k_keeps_what_a_stable_sort_would() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    for (len, lines, levels) in
+        [(1, 1, 1), (16, 1, 1), (17, 3, 2), (256, 1, 3), (700, 5, 1 << 20), (5000, 2, 40)]
+    {
+        let scores: Vec<f64> =
+            (0..len).map(|_| f64::from(rng.random_range(0..levels)) * 1e-7 - 3.0).collect();
+        let mut group = |line: u32| {
+            let places: Vec<u32> =
+                (0..len).filter(|place| place % lines == line && place % 11 != 7).collect();
+            Group { count: rng.random_range(1..=places.len()), places }
+        };
+        let (groups, mut expected): (Vec<_>, _) =
+            ((0..lines).map(&mut group).collect(), vec![0.0; len as usize]);
+        for Group { mut places, count } in groups.clone() {
+            places.sort_by(|&a, &b| scores[b as usize].total_cmp(&scores[a as usize]));
+            places[..count].iter().for_each(|&place| expected[place as usize] = 1.0);
+        }
+        let top = |scores: &[f64], device: &Device| {
+            entries(&Kernels::FUSED.top_k(&Tensor::new(scores, device).unwrap(), &groups).unwrap())
+        };
+        let both = |device: &Device| {
+            (top(&scores, device), top(&[&[f64::NAN], &scores[1..]].concat(), device))
+        };
+        for (kept, poisoned) in on_devices(both).into_iter().chain([both(&Device::Cpu)]) {
+            assert!(kept == expected && poisoned.iter().all(|entry| entry.is_nan()), "{len}");
+        }
     }
 }
 
@@ -123,25 +214,26 @@ fn pooling_matches_its_twin() {
 #[test]
 fn a_value_used_twice_gets_both_gradients() {
     let x = Value::variable(random(&[3, 5], 1.0, 1));
-    let twice = Kernels::Fused.add(&x, &x).unwrap();
-    let thrice = Kernels::Fused.add(&twice, &x).unwrap();
+    let twice = Kernels::FUSED.add(&x, &x).unwrap();
+    let thrice = Kernels::FUSED.add(&twice, &x).unwrap();
     assert_eq!(entries(&thrice.backward().unwrap().take(&x).unwrap()), [3.0; 15]);
     assert!(thrice.backward().is_err());
 }
 
 #[test]
 fn attention_matches_its_twin() {
-    let cases: [(&[usize], _, _, _, _); 5] = [
+    let cases: [(&[usize], _, _, _, _); 6] = [
         (&[0, 1], 1, 1, 2, 1),
         (&[0, 49, 50, 67], 3, 3, 10, 2),
         (&[0, 48, 145], 6, 2, 16, 8),
         (&[0, 275], 2, 1, 70, 9),
+        (&[0, 3, 1030], 2, 1, 4, 1),
         (&[0, 5, 10], 2, 2, 33, 0),
     ];
     for (bounds, queries, keys, size, pairs) in cases {
         let heads = Heads { queries, keys, size };
         let frequencies: Vec<f32> = (0..pairs).map(|pair| 0.5f32.powi(pair)).collect();
-        let rotary = Rotary::new(&frequencies, 1.1, 275);
+        let rotary = Rotary::new(&frequencies, 1.1, 1027);
         let tensors = inputs(&[&[bounds[bounds.len() - 1], heads.projected_width()]], 2.0);
         assert_twins(&tensors, |kernels, x| kernels.attention(&x[0], bounds, heads, &rotary));
     }
@@ -150,18 +242,20 @@ fn attention_matches_its_twin() {
 #[test]
 fn token_losses_match_their_twin() {
     for (tokens, width, vocabulary, spread) in
-        [(1, 1, 1, 1.0), (401, 9, 37, 1.0), (13, 300, 1601, 3.0)]
+        [(1, 1, 1, 1.0), (1101, 9, 37, 1.0), (13, 300, 1601, 3.0)]
     {
         let (hidden, head) =
             (random(&[tokens, width], spread, 1), random(&[vocabulary, width], spread, 2));
         let targets = ids(tokens, vocabulary);
-        let fused = Kernels::Fused.token_losses(&hidden, &head, &targets).unwrap();
-        let [hidden, head] = [hidden, head].map(|tensor| tensor.to_dtype(DType::F64).unwrap());
-        assert_close(
-            &fused,
-            &Kernels::Plain.token_losses(&hidden, &head, &targets).unwrap(),
-            "losses",
-        );
+        let losses = |kernels: Kernels, dtype, device: &Device| {
+            let [hidden, head] = [&hidden, &head]
+                .map(|tensor| tensor.to_dtype(dtype).unwrap().to_device(device).unwrap());
+            entries(&kernels.token_losses(&hidden, &head, &targets).unwrap())
+        };
+        let fused = |device: &Device| losses(Kernels::FUSED, DType::F32, device);
+        for found in on_devices(fused).iter().chain([&fused(&Device::Cpu)]) {
+            assert_close(found, &losses(Kernels::PLAIN, DType::F64, &Device::Cpu), "losses");
+        }
     }
 }
 
@@ -175,13 +269,14 @@ fn weighted_loss_matches_its_twin_with_and_without_a_teacher() {
         };
         for taught in [None, Some(vocabulary), Some(vocabulary + 3), Some(vocabulary - 2)] {
             assert_twins(&tensors, |kernels, x| {
-                let like = |tensor: Tensor| tensor.to_dtype(x[0].tensor().dtype()).unwrap();
+                let like = |tensor| like(&x[0], tensor);
+                let weights = Tensor::new(pattern(3), x[0].tensor().device())?;
                 let teacher = taught.map(|vocabulary| Teacher {
                     hidden: like(random(&[tokens, 11], 1.0, 5)),
                     head: like(random(&[vocabulary, 11], 1.0, 6)),
                     weights: pattern(2),
                 });
-                kernels.weighted_loss(&x[0], &x[1], &targets, &pattern(3), teacher.as_ref())
+                kernels.weighted_loss(&x[0], &x[1], &targets, &weights, teacher.as_ref())
             });
         }
     }
@@ -190,9 +285,9 @@ fn weighted_loss_matches_its_twin_with_and_without_a_teacher() {
 #[test]
 fn a_loss_with_no_weight_is_zero_and_so_are_its_gradients() {
     let operation = |kernels: Kernels, x: &[Value]| {
-        kernels.weighted_loss(&x[0], &x[1], &[1, 2], &[0.0; 2], None)
+        kernels.weighted_loss(&x[0], &x[1], &[1, 2], &Tensor::new(&[0f32; 2], &Device::Cpu)?, None)
     };
-    let found = results(Kernels::Fused, DType::F32, &inputs(&[&[2, 4], &[3, 4]], 1.0), &operation);
+    let found = results(Kernels::FUSED, DType::F32, &inputs(&[&[2, 4], &[3, 4]], 1.0), &operation);
     assert_eq!(found.concat(), [0.0; 21]);
 }
 
@@ -201,24 +296,30 @@ fn a_nan_weight_reaches_the_loss() {
     let hidden = random(&[3, 4], 1.0, 1);
     let mut head = vec![0.5f32; 160];
     head[77] = f32::NAN;
-    let head = Tensor::from_vec(head, (40, 4), &Device::Cpu).unwrap();
+    let tensors =
+        [hidden, Tensor::from_vec(head, (40, 4), &Device::Cpu).unwrap(), random(&[3], 1.0, 2)];
+    let losses = |device: &Device| {
+        let x = moved(&tensors, device);
+        let [hidden, head] = [0, 1].map(|index| Value::variable(x[index].clone()));
+        let loss = Kernels::FUSED.weighted_loss(&hidden, &head, &[0, 1, 2], &x[2], None).unwrap();
+        [
+            entries(&Kernels::FUSED.token_losses(&x[0], &x[1], &[0, 1, 2]).unwrap()),
+            entries(loss.tensor()),
+        ]
+        .concat()
+    };
     assert!(
-        Kernels::Fused
-            .token_losses(&hidden, &head, &[0, 1, 2])
-            .unwrap()
-            .iter()
-            .all(|loss| loss.is_nan())
+        on_devices(losses).concat().iter().chain(&losses(&Device::Cpu)).all(|loss| loss.is_nan())
     );
-    let [hidden, head] = [hidden, head].map(Value::variable);
-    let loss = Kernels::Fused.weighted_loss(&hidden, &head, &[0, 1, 2], &[1.0; 3], None).unwrap();
-    assert!(entries(loss.tensor())[0].is_nan());
 }
 
 #[test]
 fn adamw_matches_its_twin_over_several_steps() {
-    let run = |kernels: Kernels, dtype| {
-        let draw = |seed| random(&[3, 5471], 1.0, seed).to_dtype(dtype).unwrap();
-        let mut weight = draw(0);
+    let run = |kernels: Kernels, dtype, device: &Device| {
+        let draw = |seed| {
+            random(&[3, 5471], 1.0, seed).to_dtype(dtype).unwrap().to_device(device).unwrap()
+        };
+        let (mut weight, scale) = (draw(0), Tensor::new(0.7, device).unwrap());
         let zeros = weight.zeros_like().unwrap();
         let mut moments = Moments::new(&zeros, &zeros).unwrap();
         for number in 1..5 {
@@ -228,34 +329,43 @@ fn adamw_matches_its_twin_over_several_steps() {
                 betas: (0.9, 0.95),
                 epsilon: 1e-3,
                 weight_decay: 0.2,
-                gradient_scale: 0.7,
             };
-            weight = kernels.adamw(&weight, &draw(number), &mut moments, &step).unwrap();
+            weight = kernels.adamw(&weight, &draw(number), &scale, &mut moments, &step).unwrap();
         }
         assert!(entries(&zeros).iter().all(|&entry| entry == 0.0));
         entries(&weight)
     };
-    assert_close(&run(Kernels::Fused, DType::F32), &run(Kernels::Plain, DType::F64), "weights");
+    let fused = |device: &Device| run(Kernels::FUSED, DType::F32, device);
+    for found in on_devices(fused).iter().chain([&fused(&Device::Cpu)]) {
+        assert_close(found, &run(Kernels::PLAIN, DType::F64, &Device::Cpu), "weights");
+    }
 }
 
 #[test]
 fn sums_and_inner_products_match_their_twins() {
-    let x = inputs(&[&[7, 4999], &[7, 4999]], 1.0);
-    let [fused, plain] = [Kernels::Fused, Kernels::Plain].map(|kernels| {
-        (
-            entries(&kernels.combine(0.3, &x[0], -2.0, &x[1]).unwrap()),
-            kernels.dot(&x[0], &x[1]).unwrap(),
-        )
-    });
-    assert_close(&fused.0, &plain.0, "sum");
-    assert_close(&[fused.1], &[plain.1], "inner product");
+    let run = |kernels: Kernels, device: &Device| {
+        let x = moved(&inputs(&[&[7, 4999], &[7, 4999], &[]], 1.0), device);
+        let results = [
+            kernels.combine(0.3, &x[0], -2.0, &x[1]),
+            kernels.scale(&x[0], &x[2]),
+            kernels.dot(&x[0], &x[1]),
+        ];
+        results.map(|result| entries(&result.unwrap()))
+    };
+    let fused = |device: &Device| run(Kernels::FUSED, device);
+    for found in on_devices(fused).iter().chain([&fused(&Device::Cpu)]) {
+        found
+            .iter()
+            .zip(run(Kernels::PLAIN, &Device::Cpu))
+            .for_each(|(found, plain)| assert_close(found, &plain, "sums"));
+    }
 }
 
 #[test]
 fn wrong_shapes_and_ids_are_errors() {
     let x: Vec<_> = inputs(&[&[4, 6], &[5, 7]], 1.0).into_iter().map(Value::constant).collect();
     let message = |result: Result<Value>| result.err().unwrap().to_string();
-    assert!(message(Kernels::Fused.linear(&x[0], &x[1], None)).contains("[5, 7]"));
-    assert!(message(Kernels::Fused.embedding(&x[0], &[4])).contains("token id 4"));
-    assert!(message(Kernels::Fused.mean_pool(&x[0], &[0, 2, 2, 4])).contains("row bounds"));
+    assert!(message(Kernels::FUSED.linear(&x[0], &x[1], None)).contains("[5, 7]"));
+    assert!(message(Kernels::FUSED.embedding(&x[0], &[4])).contains("token id 4"));
+    assert!(message(Kernels::FUSED.mean_pool(&x[0], &[0, 2, 2, 4])).contains("row bounds"));
 }

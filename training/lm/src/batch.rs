@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
+use candle_core::{DType, Device, Tensor};
 use tokensift_datasets::Row;
+
+use crate::Result;
 
 /// Some rows without padding.
 #[derive(Clone, Debug)]
@@ -71,28 +74,41 @@ impl Batch {
         row.filter(|&token| self.predicted[token])
     }
 
-    /// The mean of `values` over each row's predicted tokens, or 0 for a row with none.
-    pub fn row_means(&self, values: &[f64]) -> Vec<f64> {
-        let mean = |row| {
-            let tokens = self.predicted_in(row);
-            tokens.clone().map(|token| values[token]).sum::<f64>() / tokens.count().max(1) as f64
+    /// [`Batch::predicted`] as ones and zeros in f32.
+    pub fn predicted_on(&self, device: &Device) -> Result<Tensor> {
+        Ok(Tensor::from_iter(self.predicted.iter().map(|&is| f32::from(u8::from(is))), device)?)
+    }
+
+    /// For each token, its row, and its share in the mean over that row's predicted tokens.
+    pub(crate) fn row_shares(&self) -> (Vec<u32>, Vec<f64>) {
+        let shares = |(row, number): (Range<usize>, u32)| {
+            let share = 1.0 / self.predicted_in(row.clone()).count().max(1) as f64;
+            row.map(move |token| (number, if self.predicted[token] { share } else { 0.0 }))
         };
-        self.rows().map(mean).collect()
+        self.rows().zip(0..).flat_map(shares).unzip()
+    }
+
+    /// The mean of `values`, in f64, over each row's predicted tokens, or 0 for a row with none.
+    pub fn row_means(&self, values: &Tensor) -> Result<Tensor> {
+        let ((rows, shares), device) = (self.row_shares(), values.device());
+        let terms = (values * Tensor::new(shares, device)?)?;
+        Ok(Tensor::zeros(self.ids.len(), DType::F64, device)?.index_add(
+            &Tensor::new(rows, device)?,
+            &terms,
+            0,
+        )?)
     }
 
     /// The token weights under which a loss is Σᵢ `row_weights[i]` · (the mean loss of row i).
-    pub fn spread(&self, row_weights: &[f64]) -> Vec<f32> {
-        let spread = |(row, weight): (Range<usize>, &f64)| {
-            let share = (weight / self.predicted_in(row.clone()).count().max(1) as f64) as f32;
-            row.map(move |token| if self.predicted[token] { share } else { 0.0 })
-        };
-        self.rows().zip(row_weights).flat_map(spread).collect()
+    pub fn spread(&self, row_weights: &Tensor) -> Result<Tensor> {
+        let ((rows, shares), device) = (self.row_shares(), row_weights.device());
+        let weights = row_weights.index_select(&Tensor::new(rows, device)?, 0)?;
+        Ok((weights * Tensor::new(shares, device)?)?.to_dtype(DType::F32)?)
     }
 
-    /// The token weights under which a loss is the mean over the tokens that are `kept`.
-    pub fn mean_weights(kept: &[bool]) -> Vec<f32> {
-        let share = 1.0 / kept.iter().filter(|&&kept| kept).count() as f32;
-        kept.iter().map(|&kept| if kept { share } else { 0.0 }).collect()
+    /// The token weights under which a loss is the mean over the tokens where `kept` is 1.
+    pub fn mean_weights(kept: &Tensor) -> Result<Tensor> {
+        Ok(kept.broadcast_div(&kept.sum_all()?.maximum(1f32)?)?)
     }
 
     /// Cuts between rows into pieces of at most `most` tokens, or of one row if that is longer.

@@ -15,7 +15,7 @@ pub enum Error {
     Tensor(#[from] candle_core::Error),
     /// Learning ran away.
     #[error(
-        "{what} became NaN or infinite at step {step}\nhelp: lower {flag}, or check the starting weights"
+        "{what} became NaN or infinite at step {step}\nhelp: lower {flag}, or check the starting weights and those of any reference"
     )]
     Diverged {
         /// The quantity.

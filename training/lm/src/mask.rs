@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use candle_core::Tensor;
+
 use crate::{Batch, Model, Result};
 
 /// What a mask may look at before a step.
@@ -17,7 +19,7 @@ pub struct Step<'a> {
 
 /// Picks the tokens of each batch that bear a loss.
 pub trait TokenMask {
-    /// Whether [`TokenMask::keep`] reads the losses. If not, they are not computed.
+    /// Whether [`TokenMask::keep`] reads the losses. If not, it gets zeros.
     fn needs_losses(&self) -> bool {
         true
     }
@@ -28,8 +30,9 @@ pub trait TokenMask {
         Ok(true)
     }
 
-    /// The tokens to learn from at `step`, given their `losses` under the model in training.
-    fn keep(&mut self, step: u64, batch: &Batch, losses: &[f64]) -> Result<Vec<bool>>;
+    /// The tokens to learn from at `step`, as ones and zeros in f32, given their `losses` under the
+    /// model in training. Both stay on that model's device.
+    fn keep(&mut self, step: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor>;
 
     /// Writes its state into a checkpoint's `folder`.
     fn save(&self, _folder: &Path) -> Result<()> {

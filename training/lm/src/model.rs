@@ -3,7 +3,7 @@
 use candle_core::{DType, Device, Tensor};
 use tokensift_bilevel::{Bound, Params, normal};
 use tokensift_datasets::generator;
-use tokensift_kernels::{Kernels, Teacher, Value};
+use tokensift_kernels::{Kernels, Teacher, Value, to_host};
 
 use crate::layout::HEAD;
 use crate::{Batch, Config, Result};
@@ -19,6 +19,7 @@ pub struct Model {
     params: Params,
     kernels: Kernels,
     pass_tokens: usize,
+    activation_room: usize,
 }
 
 impl Model {
@@ -39,8 +40,14 @@ impl Model {
 
     /// Joins an architecture and its weights.
     pub fn from_parts(config: Config, params: Params) -> Self {
-        let pass_tokens = PASS_TOKENS.min(PASS_BYTES / config.activation_bytes());
-        Self { config, params, kernels: Kernels::Fused, pass_tokens }
+        // A GPU needs long passes to be busy. A CPU is better off with short ones than with recomputing.
+        let on_cpu = params.iter().all(|(_, tensor)| tensor.device().is_cpu());
+        let pass_tokens = PASS_TOKENS.min(if on_cpu {
+            PASS_BYTES / config.activation_bytes()
+        } else {
+            PASS_TOKENS
+        });
+        Self { config, params, kernels: Kernels::FUSED, pass_tokens, activation_room: PASS_BYTES }
     }
 
     /// The same model with other weights.
@@ -48,7 +55,7 @@ impl Model {
         Self { params, config: self.config.clone(), ..*self }
     }
 
-    /// The same model on the other form of the kernels.
+    /// The same model on another form or precision of the kernels.
     pub fn with_kernels(self, kernels: Kernels) -> Self {
         Self { kernels, ..self }
     }
@@ -57,6 +64,12 @@ impl Model {
     /// passes, whose gradients are added.
     pub fn with_pass_tokens(self, pass_tokens: usize) -> Self {
         Self { pass_tokens, ..self }
+    }
+
+    /// The same model with another limit on the bytes of a pass's activations. A pass beyond it keeps
+    /// only each layer's input, and computes the layer again for the backward pass.
+    pub fn with_activation_room(self, activation_room: usize) -> Self {
+        Self { activation_room, ..self }
     }
 
     /// The architecture.
@@ -97,38 +110,45 @@ impl Model {
 
     /// The last hidden states under `weights`, in one pass.
     pub fn hidden(&self, weights: &Bound, batch: &Batch) -> Result<Value> {
-        Ok(self.config.trunk(self.kernels, weights, batch)?)
+        let recompute =
+            batch.tokens().len() * self.config.activation_bytes() > self.activation_room;
+        Ok(self.config.trunk(self.kernels, weights, batch, recompute)?)
+    }
+
+    /// Each token's loss in nats, in f64 and on the device.
+    pub fn losses(&self, batch: &Batch) -> Result<Tensor> {
+        let losses = |(_, piece)| self.forward(self.params.constants(), &piece)?.losses();
+        Ok(Tensor::cat(&self.passes(batch).map(losses).collect::<Result<Vec<_>>>()?, 0)?)
     }
 
     /// Each token's loss in nats.
     pub fn token_losses(&self, batch: &Batch) -> Result<Vec<f64>> {
-        let mut losses = Vec::with_capacity(batch.tokens().len());
-        for (_, piece) in self.passes(batch) {
-            losses.extend(self.forward(self.params.constants(), &piece)?.token_losses()?);
-        }
-        Ok(losses)
+        Ok(to_host(&[&self.losses(batch)?])?)
     }
 
-    /// This model's predictions on `batch`, for another model to be pulled toward with `weights`.
-    pub fn teach(&self, batch: &Batch, weights: &[f32]) -> Result<Teacher> {
+    /// This model's predictions on `batch`, for another model to be pulled toward. The divergence
+    /// counts as `weight` times the mean over rows of its mean over their predicted tokens.
+    pub fn teach(&self, batch: &Batch, weight: f64) -> Result<Teacher> {
         let hidden =
             |(_, piece)| Ok(self.hidden(&self.params.constants(), &piece)?.tensor().clone());
         let hidden = Tensor::cat(&self.passes(batch).map(hidden).collect::<Result<Vec<_>>>()?, 0)?;
+        let weigh = |share: f64| (share * weight / batch.ids().len() as f64) as f32;
         Ok(Teacher {
             hidden,
             head: self.params.get(self.config.head())?.clone(),
-            weights: ahead(weights),
+            weights: ahead(batch.row_shares().1).into_iter().map(weigh).collect(),
         })
     }
 
-    /// Σₜ `weights[t]` · lossₜ, plus the divergence from `teacher`, and the gradient of that.
+    /// Σₜ `weights[t]` · lossₜ, plus the divergence from `teacher`, as a scalar in f64, and the
+    /// gradient of that.
     pub fn gradient(
         &self,
         batch: &Batch,
-        weights: &[f32],
+        weights: &Tensor,
         teacher: Option<&Teacher>,
-    ) -> Result<(f64, Params)> {
-        let mut total: Option<(f64, Params)> = None;
+    ) -> Result<(Tensor, Params)> {
+        let mut total: Option<(Tensor, Params)> = None;
         for (place, piece) in self.passes(batch) {
             let cut = |teacher: &Teacher| -> Result<Teacher> {
                 let hidden = teacher.hidden.narrow(0, place.start, place.len())?;
@@ -141,13 +161,18 @@ impl Model {
             let teacher = teacher.map(cut).transpose()?;
             let (loss, gradient) = self
                 .forward(self.params.variables(), &piece)?
-                .backward(&weights[place], teacher.as_ref())?;
+                .backward(&weights.narrow(0, place.start, place.len())?, teacher.as_ref())?;
             total = Some(match total {
                 None => (loss, gradient),
-                Some((losses, sum)) => (losses + loss, sum.combine(1.0, &gradient, 1.0)?),
+                Some((losses, sum)) => ((losses + loss)?, sum.plus(gradient)?),
             });
         }
         Ok(total.ok_or_else(|| candle_core::Error::msg("a batch needs at least one row"))?)
+    }
+
+    /// The mean loss of the predicted tokens, and its gradient.
+    pub fn mean_gradient(&self, batch: &Batch) -> Result<(Tensor, Params)> {
+        self.gradient(batch, &Batch::mean_weights(&batch.predicted_on(self.device())?)?, None)
     }
 
     /// As [`Model::gradient`], with weights that `weigh` derives from the tokens' losses. When the
@@ -155,13 +180,13 @@ impl Model {
     pub fn gradient_after_scoring(
         &self,
         batch: &Batch,
-        weigh: impl FnOnce(&[f64]) -> Result<Vec<f32>>,
-    ) -> Result<(f64, Params)> {
+        weigh: impl FnOnce(&Tensor) -> Result<Tensor>,
+    ) -> Result<(Tensor, Params)> {
         if self.passes(batch).nth(1).is_some() {
-            return self.gradient(batch, &weigh(&self.token_losses(batch)?)?, None);
+            return self.gradient(batch, &weigh(&self.losses(batch)?)?, None);
         }
         let forward = self.forward(self.params.variables(), batch)?;
-        let weights = weigh(&forward.token_losses()?)?;
+        let weights = weigh(&forward.losses()?)?;
         forward.backward(&weights, None)
     }
 
@@ -171,8 +196,8 @@ impl Model {
 }
 
 /// Moves entry t + 1 to t, since the hidden state at t is what predicts token t + 1.
-fn ahead<T: Copy + Default>(per_token: &[T]) -> Vec<T> {
-    per_token.iter().skip(1).copied().chain([T::default()]).collect()
+fn ahead<T: Default>(per_token: impl IntoIterator<Item = T>) -> Vec<T> {
+    per_token.into_iter().skip(1).chain([T::default()]).collect()
 }
 
 /// One pass, up to the output layer.
@@ -188,21 +213,26 @@ impl Forward<'_> {
         Ok(self.weights.get(self.model.config.head())?)
     }
 
-    fn token_losses(&self) -> Result<Vec<f64>> {
-        let targets = ahead(self.batch.tokens());
-        let mut losses = self.model.kernels.token_losses(
-            self.hidden.tensor(),
-            self.head()?.tensor(),
-            &targets,
-        )?;
-        losses.rotate_right(1);
-        self.batch.rows().for_each(|row| losses[row.start] = 0.0);
-        Ok(losses)
+    fn targets(&self) -> Vec<u32> {
+        ahead(self.batch.tokens().iter().copied())
     }
 
-    fn backward(self, weights: &[f32], teacher: Option<&Teacher>) -> Result<(f64, Params)> {
-        let (targets, mut weights) = (ahead(self.batch.tokens()), ahead(weights));
-        self.batch.rows().for_each(|row| weights[row.end - 1] = 0.0);
+    /// `values` with zero at the start of each row, which nothing predicts.
+    fn without_starts(&self, values: &Tensor) -> Result<Tensor> {
+        let follows = self.batch.rows().flat_map(|row| (0..row.len()).map(|at| u8::from(at > 0)));
+        Ok(Tensor::from_iter(follows, values.device())?
+            .where_cond(values, &values.zeros_like()?)?)
+    }
+
+    fn losses(&self) -> Result<Tensor> {
+        let (hidden, head) = (self.hidden.tensor(), self.head()?.tensor());
+        self.without_starts(
+            &self.model.kernels.token_losses(hidden, head, &self.targets())?.roll(1, 0)?,
+        )
+    }
+
+    fn backward(self, weights: &Tensor, teacher: Option<&Teacher>) -> Result<(Tensor, Params)> {
+        let (targets, weights) = (self.targets(), self.without_starts(weights)?.roll(-1, 0)?);
         let loss = self.model.kernels.weighted_loss(
             &self.hidden,
             self.head()?,
@@ -210,6 +240,6 @@ impl Forward<'_> {
             &weights,
             teacher,
         )?;
-        Ok((loss.tensor().to_dtype(DType::F64)?.to_scalar()?, self.weights.gradient(&loss)?))
+        Ok((loss.tensor().to_dtype(DType::F64)?, self.weights.gradient(&loss)?))
     }
 }

@@ -2,10 +2,12 @@
 
 use std::path::Path;
 
+use candle_core::Tensor;
 use serde::Serialize;
 use serde_json::json;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
 use tokensift_datasets::{Metrics, Rows, Sampler};
+use tokensift_kernels::to_host;
 
 use crate::{Batch, Config, Error, Model, Result, Step, TokenMask};
 
@@ -130,30 +132,22 @@ impl Trainer {
     }
 
     /// The mean loss of the kept tokens, its gradient, and the number of those tokens.
-    fn masked_gradient(&mut self, step: u64, batch: &Batch) -> Result<(f64, Params, usize)> {
+    fn masked_gradient(&mut self, step: u64, batch: &Batch) -> Result<(Tensor, Params, Tensor)> {
         let scores_first = self.mask.as_ref().is_some_and(|mask| mask.needs_losses());
-        let mut count = 0;
-        let mut weigh = |losses: &[f64]| {
-            Error::check_finite(losses.iter().sum(), "the loss", step + 1, "--lr")?;
-            let mut kept = batch.predicted().to_vec();
+        let mut kept = batch.predicted_on(self.model.device())?;
+        let unscored = kept.zeros_like()?;
+        let mut weigh = |losses: &Tensor| {
             if let Some(mask) = &mut self.mask {
-                let chosen = mask.keep(step, batch, losses)?;
-                if chosen.len() != kept.len() {
-                    let cause =
-                        format!("a mask has {} entries for {} tokens", chosen.len(), kept.len());
-                    return Err(candle_core::Error::msg(cause).into());
-                }
-                kept.iter_mut().zip(chosen).for_each(|(kept, chosen)| *kept &= chosen);
+                kept = (&kept * mask.keep(step, batch, losses)?)?;
             }
-            count = kept.iter().filter(|&&kept| kept).count();
-            Ok(Batch::mean_weights(&kept))
+            Batch::mean_weights(&kept)
         };
         let (loss, gradient) = if scores_first {
             self.model.gradient_after_scoring(batch, weigh)?
         } else {
-            self.model.gradient(batch, &weigh(&[])?, None)?
+            self.model.gradient(batch, &weigh(&unscored)?, None)?
         };
-        Ok((loss, gradient, count))
+        Ok((loss, gradient, kept.sum_all()?))
     }
 }
 
@@ -170,15 +164,18 @@ impl Learner for Trainer {
         let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
         let batch = Batch::new(&self.sampler.batch(index, self.settings.batch_size)?);
         let (loss, gradient, kept_tokens) = self.masked_gradient(index, &batch)?;
-        Error::check_finite(loss, "the loss", number, "--lr")?;
 
         let (lr, clip) =
             (self.settings.rate(index), Some(self.settings.clip).filter(|&clip| clip > 0.0));
         let grad_norm = self.optimizer.step(self.model.params_mut(), &gradient, lr, clip)?;
+        let read = to_host(&[&loss, &grad_norm, &kept_tokens])?;
+        let (loss, grad_norm, kept_tokens) = (read[0], read[1], read[2] as u64);
+        Error::check_finite(loss, "the loss", number, "--lr")?;
         Error::check_finite(grad_norm, "the gradient", number, "--lr")?;
         if number == self.settings.steps {
             // No later loss would show it.
-            Error::check_finite(self.model.params().norm()?, "the weights' norm", number, "--lr")?;
+            let norm = to_host(&[&self.model.params().norm()?])?[0];
+            Error::check_finite(norm, "the weights' norm", number, "--lr")?;
         }
         let tokens = batch.tokens().len();
         self.metrics.push(&json!({

@@ -9,12 +9,20 @@ use crate::layout::{EMBEDDING, HEAD};
 use crate::{Batch, Config};
 
 impl Config {
-    /// Everything before the output layer: `[tokens, width]`, after the last norm.
-    pub(crate) fn trunk(&self, kernels: Kernels, weights: &Bound, batch: &Batch) -> Result<Value> {
+    /// Everything before the output layer: `[tokens, width]`, after the last norm. With `recompute`,
+    /// no layer keeps its activations.
+    pub(crate) fn trunk(
+        &self,
+        kernels: Kernels,
+        weights: &Bound,
+        batch: &Batch,
+        recompute: bool,
+    ) -> Result<Value> {
         let rotary = self.rope.table(batch.rows().map(|row| row.len()).max().unwrap_or(0))?;
-        let pass = Pass { config: self, kernels, weights, batch, rotary };
+        let pass = Pass { config: self, kernels, weights, bounds: batch.bounds(), rotary: &rotary };
+        let block = if recompute { Pass::recomputed_block } else { Pass::block };
         let embedded = kernels.embedding(weights.get(EMBEDDING)?, batch.tokens())?;
-        let last = (0..self.layers).try_fold(embedded, |x, layer| pass.block(&x, layer))?;
+        let last = (0..self.layers).try_fold(embedded, |x, layer| block(&pass, &x, layer))?;
         pass.norm(&last, "final_norm")
     }
 
@@ -35,18 +43,33 @@ struct Pass<'a> {
     config: &'a Config,
     kernels: Kernels,
     weights: &'a Bound,
-    batch: &'a Batch,
-    rotary: Rotary,
+    bounds: &'a [usize],
+    rotary: &'a Rotary,
 }
 
 impl Pass<'_> {
+    fn recomputed_block(&self, x: &Value, layer: usize) -> Result<Value> {
+        let prefix = format!("layers.{layer}.");
+        let own = self.weights.iter().filter(|(name, _)| name.starts_with(&prefix));
+        let (names, mut inputs): (Vec<String>, Vec<&Value>) =
+            own.map(|(name, value)| (name.into(), value)).unzip();
+        inputs.push(x);
+        let (config, bounds, rotary) =
+            (self.config.clone(), self.bounds.to_vec(), self.rotary.clone());
+        let kernels = self.kernels;
+        Value::recomputed(&inputs, move |inputs| {
+            let weights = &names.iter().cloned().zip(inputs.iter().cloned()).collect();
+            let pass = Pass { config: &config, kernels, weights, bounds: &bounds, rotary: &rotary };
+            pass.block(&inputs[names.len()], layer)
+        })
+    }
+
     fn block(&self, x: &Value, layer: usize) -> Result<Value> {
         let (config, kernels) = (self.config, self.kernels);
         let name = |part: &str| format!("layers.{layer}.{part}");
 
         let projected = self.linear(&self.norm(x, &name("attention_norm"))?, &name("qkv"))?;
-        let mixed =
-            kernels.attention(&projected, self.batch.bounds(), config.heads, &self.rotary)?;
+        let mixed = kernels.attention(&projected, self.bounds, config.heads, self.rotary)?;
         let attended = kernels.add(x, &self.linear(&mixed, &name("attention_out"))?)?;
 
         let input = if config.parallel_residual { x } else { &attended };

@@ -7,7 +7,7 @@ use candle_core::{DType, Device};
 use serde_json::{Value, json};
 use tokensift_bilevel::{AdamW, Params};
 use tokensift_datasets::Row;
-use tokensift_kernels::Kernels;
+use tokensift_kernels::{Kernels, simulate_device};
 use tokensift_lm::{Batch, Config, Model, SaveOptions};
 
 const MODELS: [&str; 4] = ["neox", "neox-sequential-f16", "llama3-bf16", "llama-yarn"];
@@ -31,17 +31,22 @@ fn batch() -> Batch {
 }
 
 fn mean_gradient(model: &Model) -> Params {
-    model.gradient(&batch(), &Batch::mean_weights(&batch().predicted()), None).unwrap().1
+    model.mean_gradient(&batch()).unwrap().1
 }
 
 fn distance(a: &Params, b: &Params) -> f64 {
-    a.combine(1.0, b, -1.0).unwrap().norm().unwrap()
+    a.combine(1.0, b, -1.0).unwrap().norm().unwrap().to_scalar().unwrap()
 }
 
-/// Every way of running a model: fused, device-generic, and in several passes.
-fn variants(name: &str) -> [Model; 3] {
+/// Every way of running a model: plain, in several passes, recomputed, and fused.
+fn variants(name: &str) -> [Model; 4] {
     let model = load(name, "model");
-    [model.clone().with_kernels(Kernels::Plain), model.clone().with_pass_tokens(3), model]
+    [
+        model.clone().with_kernels(Kernels::PLAIN),
+        model.clone().with_pass_tokens(3),
+        model.clone().with_activation_room(0),
+        model,
+    ]
 }
 
 /// A copy of the fixture `name` whose config has been changed.
@@ -78,10 +83,14 @@ fn token_losses_match_transformers() {
 fn every_parameter_gets_the_gradient_that_pytorch_finds() {
     for name in MODELS {
         let expected = load(name, "gradient");
-        for model in variants(name) {
-            let found = mean_gradient(&model);
+        let on_device = |model: &Model| simulate_device(|| mean_gradient(model)).0;
+        for found in
+            variants(name).iter().flat_map(|model| [mean_gradient(model), on_device(model)])
+        {
             for (parameter, expected) in expected.params().iter() {
-                let length = |tensor| Kernels::Fused.dot(tensor, tensor).unwrap().sqrt();
+                let length = |tensor| {
+                    Kernels::FUSED.dot(tensor, tensor).unwrap().to_scalar::<f64>().unwrap().sqrt()
+                };
                 let error = (found.get(parameter).unwrap() - expected).unwrap();
                 assert!(length(&error) < 1e-4 * length(expected), "{name}: {parameter}");
             }
@@ -94,8 +103,8 @@ fn scoring_first_gives_the_same_losses_and_gradient() {
     for model in variants("neox") {
         let (_, gradient) = model
             .gradient_after_scoring(&batch(), |losses| {
-                assert_eq!(losses, model.token_losses(&batch()).unwrap());
-                Ok(Batch::mean_weights(&batch().predicted()))
+                assert_eq!(losses.to_vec1::<f64>()?, model.token_losses(&batch()).unwrap());
+                Batch::mean_weights(&batch().predicted_on(&Device::Cpu)?)
             })
             .unwrap();
         assert_eq!(distance(&gradient, &mean_gradient(&model)), 0.0);
@@ -108,7 +117,14 @@ fn clipped_adamw_steps_match_pytorch() {
     let (mut model, mut optimizer) = (start.clone(), AdamW::new(0.1));
     for _ in 0..3 {
         let gradient = mean_gradient(&model);
-        assert!(optimizer.step(model.params_mut(), &gradient, 0.01, Some(0.1)).unwrap() > 0.1);
+        assert!(
+            optimizer
+                .step(model.params_mut(), &gradient, 0.01, Some(0.1))
+                .unwrap()
+                .to_scalar::<f64>()
+                .unwrap()
+                > 0.1
+        );
     }
     // Key biases that are not rotated have no true gradient, and Adam magnifies their rounding.
     assert!(

@@ -49,8 +49,6 @@ struct Activate {
 }
 
 impl Kernel for Activate {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
         let parts = inputs[0].chunk(if self.gated { 2 } else { 1 }, 1)?;
         let x = &parts[0];
@@ -66,15 +64,15 @@ impl Kernel for Activate {
         if self.gated { y * &parts[1] } else { Ok(y) }
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
         let x = inputs[0];
         let width = if self.gated { x.cols() / 2 } else { x.cols() };
         let line =
             |token, out: &mut [f32]| dispatch!(forward_line(self.activation, x.row(token), out));
-        (build_rows((x.rows(), width), line), ())
+        build_rows((x.rows(), width), line)
     }
 
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         let x = inputs[0];
         vec![build_rows((x.rows(), x.cols()), |token, out| {
             dispatch!(backward_line(self.activation, x.row(token), upstream.row(token), out));

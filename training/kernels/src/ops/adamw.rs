@@ -8,6 +8,8 @@ use crate::Kernels;
 use crate::cpu::parallel::{BLOCK_ENTRIES, build_flat};
 use crate::cpu::simd::{Simd, dispatch, update};
 use crate::cpu::storage::{with_entries_mut, with_matrices};
+use crate::device::launch::{Launch, can_launch};
+use crate::kernel::Form;
 
 /// The coefficients of one AdamW step.
 #[derive(Clone, Copy, Debug)]
@@ -22,8 +24,6 @@ pub struct AdamStep {
     pub epsilon: f64,
     /// Decoupled weight decay.
     pub weight_decay: f64,
-    /// Multiplies the gradient first, which is how clipping is applied.
-    pub gradient_scale: f64,
 }
 
 impl AdamStep {
@@ -56,19 +56,27 @@ impl Moments {
 }
 
 impl Kernels {
-    /// Updates `moments` and returns the new weights.
+    /// Updates `moments` and returns the new weights. The gradient is first multiplied by the scalar
+    /// `scale`, which is how clipping is applied.
     pub fn adamw(
         self,
         weight: &Tensor,
         gradient: &Tensor,
+        scale: &Tensor,
         moments: &mut Moments,
         step: &AdamStep,
     ) -> Result<Tensor> {
         expect_shape("a gradient", gradient, weight.dims())?;
         expect_shape("a moment", &moments.first, weight.dims())?;
-        if !self.fuses([weight, gradient, &moments.first, &moments.second]) {
-            return plain(weight, gradient, moments, step);
-        }
+        expect_shape("a gradient's scale", scale, &[])?;
+        let scale = scale.to_dtype(gradient.dtype())?;
+        let scale = match self.form([weight, gradient, &moments.first, &moments.second]) {
+            Form::Fused => scale.to_scalar::<f32>()?,
+            Form::Device if can_launch(weight) => {
+                return launch([weight, gradient, &scale], moments, step);
+            }
+            _ => return plain(weight, &gradient.broadcast_mul(&scale)?, moments, step),
+        };
         let mut updated = build_flat(weight.elem_count(), |_, _| {});
         with_entries_mut(&moments.first, |first| {
             with_entries_mut(&moments.second, |second| {
@@ -80,7 +88,13 @@ impl Kernels {
                         [0, 1].map(|index| inputs[index].data().par_chunks(BLOCK_ENTRIES));
                     (out, first, second, weight, gradient).into_par_iter().for_each(
                         |(out, first, second, weight, gradient)| {
-                            dispatch!(fused([out, first, second], weight, gradient, step));
+                            dispatch!(fused(
+                                [out, first, second],
+                                weight,
+                                gradient,
+                                scale.into(),
+                                step
+                            ));
                         },
                     );
                 })
@@ -88,6 +102,21 @@ impl Kernels {
         })?;
         Tensor::from_vec(updated, weight.shape(), &Device::Cpu)
     }
+}
+
+fn launch(inputs: [&Tensor; 3], moments: &mut Moments, step: &AdamStep) -> Result<Tensor> {
+    const STRETCH: usize = 1024;
+    let (out, [shrink, stride, unbias]) = (inputs[0].zeros_like()?, step.factors());
+    let launch = Launch {
+        name: "adamw",
+        blocks: out.elem_count().div_ceil(STRETCH),
+        inputs: &inputs,
+        outputs: &[&moments.first, &moments.second, &out],
+        sizes: &[out.elem_count(), STRETCH],
+        numbers: &[1.0 - step.betas.0, 1.0 - step.betas.1, step.epsilon, shrink, stride, unbias],
+    };
+    // SAFETY: all tensors but the scale have the weights' shape, and moments are never shared.
+    unsafe { launch.run() }.map(|()| out)
 }
 
 fn plain(
@@ -98,8 +127,7 @@ fn plain(
 ) -> Result<Tensor> {
     let (beta1, beta2) = step.betas;
     let [shrink, stride, unbias] = step.factors();
-    let gradient = (gradient * step.gradient_scale)?;
-    moments.first = ((&moments.first * beta1)? + (&gradient * (1.0 - beta1))?)?;
+    moments.first = ((&moments.first * beta1)? + (gradient * (1.0 - beta1))?)?;
     moments.second = ((&moments.second * beta2)? + (gradient.sqr()? * (1.0 - beta2))?)?;
     let spread = ((&moments.second * unbias)?.sqrt()? + step.epsilon)?;
     (weight * shrink)? - ((&moments.first * stride)? / spread)?
@@ -111,11 +139,12 @@ fn fused<S: Simd>(
     [out, first, second]: [&mut [f32]; 3],
     weight: &[f32],
     gradient: &[f32],
+    scale: f64,
     step: &AdamStep,
 ) {
     let (beta1, beta2) = (step.betas.0 as f32, step.betas.1 as f32);
-    let gain1 = ((1.0 - step.betas.0) * step.gradient_scale) as f32;
-    let gain2 = ((1.0 - step.betas.1) * step.gradient_scale.powi(2)) as f32;
+    let gain1 = ((1.0 - step.betas.0) * scale) as f32;
+    let gain2 = ((1.0 - step.betas.1) * scale.powi(2)) as f32;
     let [shrink, stride, unbias] = step.factors().map(|factor| factor as f32);
     let epsilon = step.epsilon as f32;
     update!(simd, first, [gradient], |m, [g]| m * beta1 + g * gain1);

@@ -23,20 +23,18 @@ impl Kernels {
 struct Embedding(Vec<u32>);
 
 impl Kernel for Embedding {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
         inputs[0].index_select(&Tensor::new(self.0.as_slice(), inputs[0].device())?, 0)
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
         let table = inputs[0];
         let copy =
             |token: usize, out: &mut [f32]| out.copy_from_slice(table.row(self.0[token] as usize));
-        (build_rows((self.0.len(), table.cols()), copy), ())
+        build_rows((self.0.len(), table.cols()), copy)
     }
 
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         let width = upstream.cols();
         let mut table = build_flat(inputs[0].data().len(), |_, _| {});
         for (token, &id) in self.0.iter().enumerate() {

@@ -6,9 +6,10 @@ use rayon::prelude::*;
 use super::{expect_shape, matrix_shape};
 use crate::cpu::gemm::{Panels, product};
 use crate::cpu::matrix::Matrix;
+use crate::cpu::narrow::{Instructions, Weights};
 use crate::cpu::parallel::sum_vectors;
 use crate::kernel::Kernel;
-use crate::{Kernels, Value};
+use crate::{Kernels, Precision, Value};
 
 impl Kernels {
     /// `x · weightᵀ + bias`, for `x` of `[tokens, in]` and `weight` of `[out, in]`.
@@ -21,29 +22,26 @@ impl Kernels {
             expect_shape("a linear layer's bias", bias.tensor(), &[outer])?;
             inputs.push(bias);
         }
-        self.apply(Linear, &inputs, (tokens, outer))
+        self.multiplying_form(&inputs).apply(Linear(self.precision), &inputs, (tokens, outer))
     }
 }
 
-struct Linear;
+struct Linear(Precision);
 
 impl Kernel for Linear {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let y = inputs[0].matmul(&inputs[1].t()?)?;
-        match inputs.get(2) {
-            Some(bias) => y.broadcast_add(bias),
-            None => Ok(y),
+        with_bias(inputs[0].matmul(&inputs[1].t()?)?, inputs.get(2))
+    }
+
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
+        let bias = inputs.get(2).map(|bias| bias.data());
+        match Instructions::find(self.0, inputs[1].cols()) {
+            Some(instructions) => Weights::new(inputs[1], instructions).product(inputs[0], bias),
+            None => product(inputs[0], &Panels::new(inputs[1].transposed()), bias),
         }
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
-        let bias = inputs.get(2).map(|bias| bias.data());
-        (product(inputs[0], &Panels::new(inputs[1].transposed()), bias), ())
-    }
-
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         let (x, weight) = rayon::join(
             || product(upstream, &Panels::new(inputs[1]), None),
             || product(upstream.transposed(), &Panels::new(inputs[0]), None),
@@ -54,6 +52,27 @@ impl Kernel for Linear {
         }
         gradients
     }
+
+    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        let weight = self.0.operand(&inputs[1])?.transposed()?;
+        with_bias(self.0.operand(&inputs[0])?.times(&weight)?, inputs.get(2))
+    }
+
+    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
+        let slopes = self.0.operand(upstream)?;
+        let mut gradients = vec![
+            slopes.times(&self.0.operand(&inputs[1])?)?,
+            slopes.transposed()?.times(&self.0.operand(&inputs[0])?)?,
+        ];
+        if inputs.len() == 3 {
+            gradients.push(upstream.sum(0)?);
+        }
+        Ok(gradients)
+    }
+}
+
+fn with_bias(y: Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+    bias.map_or(Ok(y.clone()), |bias| y.broadcast_add(bias))
 }
 
 fn column_sums(matrix: Matrix) -> Vec<f32> {

@@ -8,6 +8,7 @@ mod linear;
 mod norm;
 pub(crate) mod output;
 mod pooling;
+pub(crate) mod top_k;
 mod vector;
 
 use candle_core::{D, Result, Tensor, bail};

@@ -6,6 +6,8 @@ use super::{expect_shape, matrix_shape};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{block_rows, build_blocks, build_rows, sum_vectors};
 use crate::cpu::simd::{Simd, dispatch, sum, update};
+use crate::device::launch::{Launch, can_launch};
+use crate::graph::pull_back;
 use crate::kernel::Kernel;
 use crate::{Kernels, Value};
 
@@ -42,8 +44,6 @@ struct Norm {
 }
 
 impl Kernel for Norm {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
         let x = &inputs[0];
         let x = if self.centred { x.broadcast_sub(&x.mean_keepdim(1)?)? } else { x.clone() };
@@ -52,14 +52,14 @@ impl Kernel for Norm {
         if self.centred { y.broadcast_add(&inputs[2]) } else { Ok(y) }
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
         let x = inputs[0];
         let line =
             |token, out: &mut [f32]| dispatch!(forward_line(self, x.row(token), &inputs[1..], out));
-        (build_rows((x.rows(), x.cols()), line), ())
+        build_rows((x.rows(), x.cols()), line)
     }
 
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         let (x, weight, width) = (inputs[0], inputs[1].data(), upstream.cols());
         let (d_x, partial) = build_blocks((x.rows(), width), block_rows(width), |tokens, block| {
             let mut sums = [vec![0.0; width], vec![0.0; width]];
@@ -76,6 +76,33 @@ impl Kernel for Norm {
         let total =
             |which: usize| sum_vectors(width, partial.iter().map(|sums| sums[which].as_slice()));
         std::iter::once(d_x).chain((0..inputs.len() - 1).map(total)).collect()
+    }
+
+    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        if !can_launch(&inputs[0]) {
+            return self.plain(inputs);
+        }
+        let (out, bias) = (inputs[0].zeros_like()?, &inputs[inputs.len() - 1]);
+        self.launch("norm_forward", [&inputs[0], &inputs[1], bias], &[&out]).map(|()| out)
+    }
+
+    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
+        if !can_launch(&inputs[0]) {
+            return pull_back(|inputs| self.plain(inputs), inputs, upstream);
+        }
+        let (d_x, d_weight) = (inputs[0].zeros_like()?, inputs[0].zeros_like()?);
+        self.launch("norm_backward", [&inputs[0], &inputs[1], upstream], &[&d_x, &d_weight])?;
+        let d_bias = self.centred.then(|| upstream.sum(0));
+        [Ok(d_x), d_weight.sum(0)].into_iter().chain(d_bias).collect()
+    }
+}
+
+impl Norm {
+    fn launch(&self, name: &'static str, inputs: [&Tensor; 3], outputs: &[&Tensor]) -> Result<()> {
+        let (blocks, width) = inputs[0].dims2()?;
+        let (sizes, numbers) = (&[width, self.centred.into()], &[self.epsilon]);
+        // SAFETY: `Kernels::norm` has checked that each tensor is one line, or has the shape of x.
+        unsafe { Launch { name, blocks, inputs: &inputs, outputs, sizes, numbers }.run() }
     }
 }
 

@@ -20,14 +20,12 @@ impl Kernels {
 struct MeanPool(Vec<usize>);
 
 impl Kernel for MeanPool {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
         let mean = |row: &[usize]| inputs[0].narrow(0, row[0], row[1] - row[0])?.mean(0);
         Tensor::stack(&self.0.windows(2).map(mean).collect::<Result<Vec<_>>>()?, 0)
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
         let x = inputs[0];
         let (means, _) = build_blocks((self.0.len() - 1, x.cols()), 1, |row, out| {
             let tokens = self.0[row.start]..self.0[row.end];
@@ -35,10 +33,10 @@ impl Kernel for MeanPool {
             let total = sum_vectors(x.cols(), tokens.map(|token| x.row(token)));
             out.iter_mut().zip(total).for_each(|(out, total)| *out = total / count);
         });
-        (means, ())
+        means
     }
 
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         vec![build_rows((inputs[0].rows(), inputs[0].cols()), |token, out| {
             let row = self.0.partition_point(|&start| start <= token) - 1;
             let count = (self.0[row + 1] - self.0[row]) as f32;

@@ -1,12 +1,13 @@
 //! Sums and inner products of whole tensors.
 
-use candle_core::{DType, Device, Result, Tensor};
+use candle_core::{D, DType, Device, Result, Tensor};
 use rayon::prelude::*;
 
 use super::expect_shape;
 use crate::cpu::parallel::{BLOCK_ENTRIES, build_flat};
 use crate::cpu::simd::{Simd, dispatch, sum, update};
 use crate::cpu::storage::with_matrices;
+use crate::kernel::Form;
 use crate::{Kernels, Value};
 
 impl Kernels {
@@ -19,8 +20,11 @@ impl Kernels {
     /// `a·x + b·y`.
     pub fn combine(self, a: f64, x: &Tensor, b: f64, y: &Tensor) -> Result<Tensor> {
         expect_shape("the second term of a sum", y, x.dims())?;
-        if !self.fuses([x, y]) {
-            return x.affine(a, 0.0)? + y.affine(b, 0.0)?;
+        if self.form([x, y]) != Form::Fused {
+            let times = |factor: f64, term: &Tensor| {
+                if factor == 1.0 { Ok(term.clone()) } else { term * factor }
+            };
+            return times(a, x)? + times(b, y)?;
         }
         let data = with_matrices(&[x.clone(), y.clone()], |inputs| {
             build_flat(x.elem_count(), |range, out| {
@@ -31,17 +35,27 @@ impl Kernels {
         Tensor::from_vec(data, x.shape(), &Device::Cpu)
     }
 
-    /// The sum of the products of corresponding entries.
-    pub fn dot(self, x: &Tensor, y: &Tensor) -> Result<f64> {
-        expect_shape("the second factor of an inner product", y, x.dims())?;
-        if !self.fuses([x, y]) {
-            return (x.to_dtype(DType::F64)? * y.to_dtype(DType::F64)?)?.sum_all()?.to_scalar();
+    /// `x` times the scalar `factor`.
+    pub fn scale(self, x: &Tensor, factor: &Tensor) -> Result<Tensor> {
+        match self.form([x]) {
+            Form::Fused => self.combine(factor.to_dtype(DType::F64)?.to_scalar()?, x, 0.0, x),
+            _ => x.broadcast_mul(&factor.to_dtype(x.dtype())?),
         }
-        with_matrices(&[x.clone(), y.clone()], |inputs| {
+    }
+
+    /// The sum of the products of corresponding entries, as a scalar in f64.
+    pub fn dot(self, x: &Tensor, y: &Tensor) -> Result<Tensor> {
+        expect_shape("the second factor of an inner product", y, x.dims())?;
+        if self.form([x, y]) != Form::Fused {
+            // Line by line first, since on a GPU one sum is the work of one block of threads.
+            return (x * y)?.unsqueeze(0)?.sum(D::Minus1)?.to_dtype(DType::F64)?.sum_all();
+        }
+        let total: f64 = with_matrices(&[x.clone(), y.clone()], |inputs| {
             let [x, y] = [0, 1].map(|index| inputs[index].data().par_chunks(BLOCK_ENTRIES));
             let partial: Vec<f32> = x.zip(y).map(|(x, y)| dispatch!(dot(x, y))).collect();
             partial.into_iter().map(f64::from).sum()
-        })
+        })?;
+        Tensor::new(total, &Device::Cpu)
     }
 }
 

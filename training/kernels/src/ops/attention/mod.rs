@@ -1,5 +1,6 @@
 //! Causal self-attention with rotary positions and grouped queries.
 
+mod device;
 mod fused;
 mod rotary;
 
@@ -9,7 +10,7 @@ pub use self::rotary::Rotary;
 use super::{expect_bounds, expect_shape, log_softmax, matrix_shape};
 use crate::cpu::matrix::Matrix;
 use crate::kernel::Kernel;
-use crate::{Kernels, Value};
+use crate::{Kernels, Precision, Value};
 
 /// How attention divides a token's vector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +58,12 @@ impl Kernels {
         expect_bounds(bounds, tokens)?;
         let longest = bounds.windows(2).map(|row| row[1] - row[0]).max().unwrap_or(0);
         rotary.check(longest, heads.size)?;
-        let attention = Attention { bounds: bounds.to_vec(), heads, rotary: rotary.clone() };
+        let attention = Attention {
+            bounds: bounds.to_vec(),
+            heads,
+            rotary: rotary.clone(),
+            precision: self.precision,
+        };
         self.apply(attention, &[projected], (tokens, heads.queries * heads.size))
     }
 }
@@ -66,40 +72,55 @@ struct Attention {
     bounds: Vec<usize>,
     heads: Heads,
     rotary: Rotary,
+    /// Of the device form. The fused one stays in f32.
+    precision: Precision,
 }
 
 impl Attention {
-    fn plain_row(&self, projected: &Tensor) -> Result<Tensor> {
+    /// The result for the tokens from `first` on, where `projected` is the start of one row.
+    fn attend(&self, projected: &Tensor, first: usize, precision: Precision) -> Result<Tensor> {
         let Heads { queries, keys, size } = self.heads;
         let (length, device) = (projected.dim(0)?, projected.device());
-        let all = projected.reshape((length, (), size))?.transpose(0, 1)?; // [heads, length, size]
+        let all = projected.reshape((length, (), size))?.transpose(0, 1)?.contiguous()?; // [heads, length, size]
         let pick = |first: usize, group: usize| {
             let heads: Vec<u32> = (0..queries).map(|head| (first + head / group) as u32).collect();
-            all.contiguous()?.index_select(&Tensor::new(heads, device)?, 0)
+            all.index_select(&Tensor::new(heads, device)?, 0)
         };
-        let q = self.rotary.plain(&pick(0, 1)?)?;
+        let q = self.rotary.plain(&pick(0, 1)?)?.narrow(1, first, length - first)?;
         let k = self.rotary.plain(&pick(queries, self.heads.group())?)?;
         let v = pick(queries + keys, self.heads.group())?;
-        let scores = (q.matmul(&k.t()?)? * self.heads.scale())?; // [queries, length, length]
-        let future = Tensor::tril2(length, scores.dtype(), device)?.log()?; // 0, or −∞
+        let scores = precision.operand(&q)?.times(&precision.operand(&k)?.transposed()?)?;
+        let scores = (scores * self.heads.scale())?; // [queries, length − first, length]
+        let future = Tensor::tril2(length, scores.dtype(), device)?
+            .narrow(0, first, length - first)?
+            .log()?; // 0, or −∞
         let weights = log_softmax(&scores.broadcast_add(&future)?)?.exp()?;
-        weights.matmul(&v)?.transpose(0, 1)?.reshape((length, queries * size))
+        let mixed = precision.operand(&weights)?.times(&precision.operand(&v)?)?;
+        mixed.transpose(0, 1)?.reshape((length - first, queries * size))
     }
 }
 
 impl Kernel for Attention {
-    type Saved = ();
-
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let row = |row: &[usize]| self.plain_row(&inputs[0].narrow(0, row[0], row[1] - row[0])?);
+        let row = |row: &[usize]| {
+            self.attend(&inputs[0].narrow(0, row[0], row[1] - row[0])?, 0, Precision::F32)
+        };
         Tensor::cat(&self.bounds.windows(2).map(row).collect::<Result<Vec<_>>>()?, 0)
     }
 
-    fn forward(&self, inputs: &[Matrix]) -> (Vec<f32>, ()) {
-        (fused::forward(self, inputs[0]), ())
+    fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
+        fused::forward(self, inputs[0])
     }
 
-    fn backward(&self, inputs: &[Matrix], (): (), upstream: Matrix) -> Vec<Vec<f32>> {
+    fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         vec![fused::backward(self, inputs[0], upstream)]
+    }
+
+    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
+        device::forward(self, &inputs[0])
+    }
+
+    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
+        Ok(vec![device::backward(self, &inputs[0], upstream)?])
     }
 }

@@ -2,11 +2,14 @@
 
 use rayon::prelude::*;
 
-use super::{CHUNK, Learned};
+use super::Learned;
 use crate::cpu::gemm::{Output, Panels, product, product_into};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_flat, build_rows};
 use crate::cpu::simd::{Simd, dispatch, exponentiate, max, sum, update};
+
+/// Tokens whose logits exist at once.
+const CHUNK: usize = 384;
 
 /// One model's logits for a chunk.
 struct Logits {

@@ -1,16 +1,16 @@
 //! The output layer, fused with its losses so that tokens × vocabulary logits are never held.
 
+mod device;
 mod learning;
 mod scoring;
 
 use candle_core::{DType, Device, Result, Tensor, bail};
 
 use super::{expect_ids, expect_shape, log_softmax, matrix_shape};
+use crate::cpu::matrix::Matrix;
 use crate::cpu::storage::with_matrices;
+use crate::kernel::Form;
 use crate::{Kernels, Value};
-
-/// Tokens whose logits exist at once, wherever whole lines of logits are needed.
-const CHUNK: usize = 384;
 
 /// A frozen model whose predictions pull on the one in training.
 ///
@@ -36,21 +36,20 @@ struct Learned {
 }
 
 impl Kernels {
-    /// The cross-entropy of each of `targets` under the logits `hidden · headᵀ`, in nats.
-    pub fn token_losses(self, hidden: &Tensor, head: &Tensor, targets: &[u32]) -> Result<Vec<f64>> {
+    /// The cross-entropy of each of `targets` under the logits `hidden · headᵀ`, in nats and f64.
+    pub fn token_losses(self, hidden: &Tensor, head: &Tensor, targets: &[u32]) -> Result<Tensor> {
         check(hidden, head, targets)?;
-        if self.fuses([hidden, head]) {
-            let inputs = [hidden.clone(), head.clone()];
-            return with_matrices(&inputs, |inputs| {
-                scoring::token_losses(inputs[0], inputs[1], targets)
-            });
-        }
-        let mut losses = Vec::with_capacity(targets.len());
-        for targets in targets.chunks(CHUNK) {
-            let logits = hidden.narrow(0, losses.len(), targets.len())?.matmul(&head.t()?)?;
-            losses.extend(cross_entropy(&logits, targets)?.to_dtype(DType::F64)?.to_vec1::<f64>()?);
-        }
-        Ok(losses)
+        let losses = match self.form([hidden, head]) {
+            Form::Fused => {
+                let score = |inputs: &[Matrix]| {
+                    scoring::token_losses(inputs[0], inputs[1], targets, self.precision)
+                };
+                Tensor::new(with_matrices(&[hidden.clone(), head.clone()], score)?, &Device::Cpu)?
+            }
+            Form::Device => device::token_losses(hidden, head, targets, self.precision)?,
+            Form::Plain => cross_entropy(&hidden.matmul(&head.t()?)?, targets)?,
+        };
+        losses.to_dtype(DType::F64)
     }
 
     /// The scalar Σₜ `weights[t]` · cross-entropyₜ, plus the teacher's weighted divergences.
@@ -59,37 +58,41 @@ impl Kernels {
         hidden: &Value,
         head: &Value,
         targets: &[u32],
-        weights: &[f32],
+        weights: &Tensor,
         teacher: Option<&Teacher>,
     ) -> Result<Value> {
-        check(hidden.tensor(), head.tensor(), targets)?;
-        let learned = Learned::new(targets, weights, teacher)?;
-        let mut tensors = vec![hidden.tensor().clone(), head.tensor().clone()];
-        tensors.extend(
-            learned
-                .teacher
-                .iter()
-                .flat_map(|teacher| [teacher.hidden.clone(), teacher.head.clone()]),
-        );
-        if !self.fuses(&tensors) {
-            return learned.plain(hidden, head);
-        }
+        let own = [hidden.tensor(), head.tensor()];
+        check(own[0], own[1], targets)?;
+        expect_shape("the weights of a loss", weights, &[targets.len()])?;
+        teacher.map_or(Ok(()), |teacher| teacher.check(targets.len()))?;
+        let learned = || Learned::new(targets, &weights.to_dtype(DType::F32)?.to_vec1()?, teacher);
         // The gradients are made now, while each chunk's logits exist, which saves a multiply.
-        let (loss, gradients) =
-            with_matrices(&tensors, |inputs| learning::loss_and_gradients(&learned, inputs))?;
-        let shapes = [hidden, head].map(|input| input.tensor().shape().clone());
-        Ok(Value::record(
-            Tensor::new(loss as f32, &Device::Cpu)?,
-            &[hidden, head],
-            move |upstream| {
-                let scale = f64::from(upstream.to_scalar::<f32>()?);
-                let scaled = |(data, shape)| {
-                    let gradient = Tensor::from_vec::<_, f32>(data, shape, &Device::Cpu)?;
-                    if scale == 1.0 { Ok(gradient) } else { gradient * scale }
-                };
-                gradients.into_iter().zip(shapes).map(scaled).collect()
-            },
-        ))
+        let (loss, gradients) = match self.multiplying_form(&[hidden, head]) {
+            Form::Fused => learned()?.fused(own)?,
+            Form::Device => {
+                device::loss_and_gradients(own, targets, weights, teacher, self.precision)?
+            }
+            Form::Plain => {
+                let learned = learned()?;
+                return Value::formula(&[hidden, head], move |own| learned.plain(&own[0], &own[1]));
+            }
+        };
+        Ok(Value::record(loss, &[hidden, head], move |upstream| {
+            if self.form([upstream]) == Form::Fused && upstream.to_scalar::<f32>()? == 1.0 {
+                return Ok(gradients);
+            }
+            gradients.iter().map(|gradient| self.scale(gradient, upstream)).collect()
+        }))
+    }
+}
+
+impl Teacher {
+    fn check(&self, tokens: usize) -> Result<()> {
+        let (_, width) = matrix_shape("a teacher", &self.head)?;
+        if self.weights.len() != tokens {
+            bail!("a teacher needs one weight for each of the {tokens} tokens");
+        }
+        expect_shape("a teacher's hidden states", &self.hidden, &[tokens, width])
     }
 }
 
@@ -108,10 +111,6 @@ fn cross_entropy(logits: &Tensor, targets: &[u32]) -> Result<Tensor> {
 impl Learned {
     fn new(targets: &[u32], weights: &[f32], teacher: Option<&Teacher>) -> Result<Self> {
         let tokens = targets.len();
-        if weights.len() != tokens || teacher.is_some_and(|teacher| teacher.weights.len() != tokens)
-        {
-            bail!("the loss needs one weight for each of its {tokens} tokens");
-        }
         let counts = |&line: &usize| {
             weights[line] != 0.0 || teacher.is_some_and(|teacher| teacher.weights[line] != 0.0)
         };
@@ -123,8 +122,6 @@ impl Learned {
             lines.iter().map(|&line| values[line as usize]).collect()
         }
         let cut = |teacher: &Teacher| -> Result<Teacher> {
-            let (_, width) = matrix_shape("a teacher", &teacher.head)?;
-            expect_shape("a teacher's hidden states", &teacher.hidden, &[tokens, width])?;
             let hidden = teacher
                 .hidden
                 .index_select(&Tensor::new(lines.as_slice(), teacher.hidden.device())?, 0)?;
@@ -138,32 +135,31 @@ impl Learned {
         Ok(Self { targets: pick(targets, &lines), weights: pick(weights, &lines), teacher, lines })
     }
 
-    /// One formula per chunk, so that the backward pass too holds one chunk of logits at a time.
-    fn plain(self, hidden: &Value, head: &Value) -> Result<Value> {
-        let learned = std::rc::Rc::new(self);
-        let chunk = |first: usize| {
-            let learned = learned.clone();
-            Value::formula(&[hidden, head], move |inputs| {
-                learned.plain_chunk(first, &inputs[0], &inputs[1])
-            })
+    /// The loss, and its gradients with respect to the hidden states and the head.
+    fn fused(&self, own: [&Tensor; 2]) -> Result<(Tensor, Vec<Tensor>)> {
+        let taught = self.teacher.iter().flat_map(|teacher| [&teacher.hidden, &teacher.head]);
+        let tensors: Vec<Tensor> = own.into_iter().chain(taught).cloned().collect();
+        let (loss, gradients) =
+            with_matrices(&tensors, |inputs| learning::loss_and_gradients(self, inputs))?;
+        let shaped = |(data, input): (Vec<f32>, &Tensor)| {
+            Tensor::from_vec(data, input.shape(), &Device::Cpu)
         };
-        let mut later = (CHUNK..learned.lines.len()).step_by(CHUNK);
-        later.try_fold(chunk(0)?, |total, first| Kernels::Plain.add(&total, &chunk(first)?))
+        Ok((
+            Tensor::new(loss as f32, &Device::Cpu)?,
+            gradients.into_iter().zip(own).map(shaped).collect::<Result<_>>()?,
+        ))
     }
 
-    fn plain_chunk(&self, first: usize, hidden: &Tensor, head: &Tensor) -> Result<Tensor> {
-        let range = first..self.lines.len().min(first + CHUNK);
+    fn plain(&self, hidden: &Tensor, head: &Tensor) -> Result<Tensor> {
         let weighted_sum = |terms: Tensor, weights: &[f32]| {
-            let weights =
-                Tensor::new(&weights[range.clone()], terms.device())?.to_dtype(terms.dtype())?;
+            let weights = Tensor::new(weights, terms.device())?.to_dtype(terms.dtype())?;
             (terms * weights)?.sum_all()
         };
-        let lines = Tensor::new(&self.lines[range.clone()], hidden.device())?;
+        let lines = Tensor::new(&self.lines[..], hidden.device())?;
         let logits = hidden.index_select(&lines, 0)?.matmul(&head.t()?)?;
-        let loss =
-            weighted_sum(cross_entropy(&logits, &self.targets[range.clone()])?, &self.weights)?;
+        let loss = weighted_sum(cross_entropy(&logits, &self.targets)?, &self.weights)?;
         let Some(teacher) = &self.teacher else { return Ok(loss) };
-        let taught = teacher.hidden.narrow(0, first, range.len())?.matmul(&teacher.head.t()?)?;
+        let taught = teacher.hidden.matmul(&teacher.head.t()?)?;
         let shared = taught.dim(1)?.min(logits.dim(1)?);
         let log_p = log_softmax(&logits.narrow(1, 0, shared)?)?;
         let log_q = log_softmax(&taught.narrow(1, 0, shared)?)?;

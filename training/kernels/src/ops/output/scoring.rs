@@ -2,8 +2,10 @@
 
 use rayon::prelude::*;
 
+use crate::Precision;
 use crate::cpu::gemm::{Output, Panels, multiply, task_rows};
 use crate::cpu::matrix::Matrix;
+use crate::cpu::narrow::{Instructions, Weights};
 use crate::cpu::simd::{Simd, dispatch, max, sum};
 
 /// Vocabulary entries per tile.
@@ -20,9 +22,16 @@ struct Running {
     target_logit: f32,
 }
 
-pub(super) fn token_losses(hidden: Matrix, head: Matrix, targets: &[u32]) -> Vec<f64> {
+pub(super) fn token_losses(
+    hidden: Matrix,
+    head: Matrix,
+    targets: &[u32],
+    precision: Precision,
+) -> Vec<f64> {
     let (vocabulary, step) = (head.rows(), task_rows(targets.len()));
-    let head = Panels::new(head.transposed());
+    let narrow = Instructions::find(precision, head.cols())
+        .map(|instructions| Weights::new(head, instructions));
+    let head = if narrow.is_some() { Panels::default() } else { Panels::new(head.transposed()) };
     let mut losses = vec![0.0; targets.len()];
     let tasks = losses.par_chunks_mut(step).zip(targets.par_chunks(step)).enumerate();
     tasks.for_each_init(Vec::new, |tile, (index, (losses, targets))| {
@@ -30,9 +39,13 @@ pub(super) fn token_losses(hidden: Matrix, head: Matrix, targets: &[u32]) -> Vec
         let hidden = hidden.slice_rows(index * step..index * step + targets.len());
         let start = Running { top: f32::NEG_INFINITY, total: 0.0, target_logit: 0.0 };
         let mut tokens = vec![start; targets.len()];
+        let narrow = narrow.as_ref().map(|head| (head, head.prepare(hidden)));
         for first in (0..vocabulary).step_by(TILE) {
             let ids = first..vocabulary.min(first + TILE);
-            multiply(hidden, &head, ids.clone(), Output::replace(tile, STRIDE));
+            match &narrow {
+                Some((head, hidden)) => head.multiply(hidden, ids.clone(), None, tile, STRIDE),
+                None => multiply(hidden, &head, ids.clone(), Output::replace(tile, STRIDE)),
+            }
             for ((token, &target), logits) in
                 tokens.iter_mut().zip(targets).zip(tile.chunks(STRIDE))
             {

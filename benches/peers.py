@@ -1,0 +1,188 @@
+"""Runs tokensift in turn with PyTorch, datatrove and gigatoken, on the same data and threads.
+
+It installs the peers into a virtual environment of its own, and needs a C++ compiler for
+torch.compile. Run it on an idle machine.
+"""
+
+import argparse
+import gzip
+import json
+import os
+import shutil
+import tempfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from statistics import median
+
+import processes
+from processes import HERE, Process, Setup, print_header, print_row, ratio, take_turns
+
+MATRIX_SIZE = 2048
+#: The shards that datatrove is given hold the documents this often, so that starting up is not all.
+COPIES = 8
+
+
+@dataclass(frozen=True)
+class Shape:
+    preset: str
+    layers: int
+    width: int
+    heads: int
+    length: int
+    batch_size: int
+
+
+MICRO = Shape("micro", layers=2, width=128, heads=4, length=128, batch_size=16)
+PYTHIA = Shape("pythia-31m", layers=6, width=256, heads=8, length=1024, batch_size=2)
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    work: str
+    shape: Shape
+    #: In one turn.
+    steps: int
+    #: The multiplies of one step, in forward passes of the trunk and of the output layer.
+    passes: tuple[float, float]
+    precisions: tuple[str, ...] = ("",)
+
+
+# BLADE keeps 0.6 of the tokens, and every 10 steps takes 4 of its reference.
+BLADE_PASSES = (4 + 0.4 * 8, 2 + 3 * 0.6 + 0.4 * (5 + 3 * 0.6))
+CASES = [
+    Case("BLISS scoring", "score", PYTHIA, 3, (1, 0), ("", "bf16", "int8")),
+    Case("per-token loss", "loss", PYTHIA, 1, (1, 1), ("", "bf16", "int8")),
+    Case("training step", "train", MICRO, 6, (3, 3)),
+    Case("training step", "train", PYTHIA, 1, (3, 3)),
+    Case("BLADE step", "blade", MICRO, 10, BLADE_PASSES),
+    Case("BLISS step, K = 3", "bliss", MICRO, 1, (25, 20)),
+]
+
+
+def tokenize(setup: Setup, shards: Path, tokenizer: Path, length: int, out: Path) -> Process:
+    shutil.rmtree(out, ignore_errors=True)
+    flags = ["--tokenizer", tokenizer, "--seq-len", length, "--out", out, "--json"]
+    return Process(setup, [setup.tokensift, "tokenize", shards, *flags])
+
+
+def compare_model(setup: Setup, case: Case, compiled: bool) -> None:
+    shape, store = case.shape, setup.scratch / case.shape.preset
+    vocabulary = json.loads((store / "_manifest.json").read_text())["layout"]["vocabulary_size"]
+
+    def torch(**spec: object) -> Process:
+        spec |= asdict(shape) | {"store": str(store), "vocabulary": vocabulary}
+        spec["threads"] = setup.threads
+        return Process(setup, [setup.python, HERE / "torch_side.py", json.dumps(spec)])
+
+    works = [f"{case.work}-{precision}".rstrip("-") for precision in case.precisions]
+    ours = [Process(setup, [setup.speed, w, shape.preset, store, shape.batch_size]) for w in works]
+    theirs = [torch(work=case.work, compile=flag) for flag in [False, True][: 1 + compiled]]
+    sides, matmul = ours + theirs, torch(work="matmul", size=MATRIX_SIZE)
+    assert len({side.first["parameters"] for side in sides}) == 1, "the architectures differ"
+    *times, multiplies = take_turns(setup, [*((side, case.steps) for side in sides), (matmul, 3)])
+    peaks = [side.finish()[1] for side in [*sides, matmul]]
+
+    tokens, eager = shape.batch_size * shape.length, len(ours)
+    trunk = shape.layers * (24 * shape.width**2 + 2 * shape.length * shape.width)
+    flops = tokens * (case.passes[0] * trunk + case.passes[1] * 2 * shape.width * vocabulary)
+    for own, peak, precision in zip(times, peaks, case.precisions, strict=False):
+        share = ratio(multiplies, own) * flops / (2 * MATRIX_SIZE**3)
+        rate = 2 * MATRIX_SIZE**3 / median(multiplies) / 1e9
+        print_row(
+            f"{case.label}, {precision}".rstrip(", "),
+            f"`{shape.preset}`, {shape.batch_size} x {shape.length}",
+            f"{tokens / median(own):,.0f}",
+            f"{ratio(times[eager], own):.2f}",
+            f"{ratio(times[-1], own):.2f}" if compiled else "",
+            f"{peak:,.0f} / {peaks[eager]:,.0f}",
+            "" if precision else f"{share:.0%} of {rate:.0f}",
+        )
+
+
+def compare_batches(setup: Setup) -> None:
+    """A turn of batches covers a window of the store, and nothing hides the reading of it."""
+    store = setup.scratch / MICRO.preset
+    sides = [Process(setup, [setup.speed, w, "nano", store, 16]) for w in ["batches", "train"]]
+    drawing, training = take_turns(setup, [(sides[0], 8192), (sides[1], 10)])
+    for side in sides:
+        side.finish()
+    share = sum(drawing) / len(drawing) / median(training)
+    print(f"\nShuffled batches take {share:.2%} of a `nano` training step.")
+
+
+def compare_text(setup: Setup, tokenizer: Path, text_bytes: int) -> None:
+    shards, texts, out = (setup.scratch / name for name in ["shards", "texts.json", "out"])
+    peer = [setup.python, HERE / "text_side.py"]
+    runs: dict[str, list[tuple[float, float, int]]] = {}
+
+    def record(name: str, process: Process) -> None:
+        seconds, peak = process.finish()
+        first = process.first
+        runs.setdefault(name, []).append((first.get("seconds", seconds), peak, first["tokens"]))
+
+    for _ in range(4):  # The first warms up the file cache. No process sees its text twice.
+        record("store", tokenize(setup, shards, tokenizer, 1024, out))
+        shutil.rmtree(out)
+        record("datatrove", Process(setup, [*peer, "datatrove", tokenizer, shards, out, 2]))
+        record("encode", Process(setup, [setup.speed, "encode", tokenizer, texts]))
+        record("gigatoken", Process(setup, [*peer, "gigatoken", tokenizer, texts]))
+    print_header("work", "peer", "our MB/s", "its MB/s", "ratio", "peak MB, ours / its")
+    for label, own, other, size in [
+        ("`.json.gz` to tokens, whole process", "store", "datatrove", COPIES * text_bytes),
+        ("encoding alone, no text twice", "encode", "gigatoken", text_bytes),
+    ]:
+        (ours, our_peaks, our_tokens), (theirs, their_peaks, their_tokens) = (
+            zip(*runs[name][1:], strict=True) for name in (own, other)
+        )
+        assert abs(our_tokens[0] / their_tokens[0] - 1) < 1e-3, f"{other} finds other tokens"
+        rates = (f"{size / median(seconds) / 1e6:.1f}" for seconds in (ours, theirs))
+        peaks = f"{max(our_peaks):,.0f} / {max(their_peaks):,.0f}"
+        print_row(label, other, *rates, f"{ratio(theirs, ours):.2f}", peaks)
+
+
+def write_text(shards: list[Path], scratch: Path) -> int:
+    """Writes texts.json and the folder shards, and returns the bytes of text in the first."""
+    lines = [line for shard in shards for line in gzip.decompress(shard.read_bytes()).splitlines()]
+    texts = [json.loads(line)["text"] for line in lines]
+    (scratch / "texts.json").write_text(json.dumps(texts))
+    (scratch / "shards").mkdir()
+    packed = gzip.compress(b"".join(line + b"\n" for line in lines) * (COPIES // 2), 6)
+    for number in range(2):
+        (scratch / f"shards/{number}.json.gz").write_bytes(packed)
+    return sum(len(text.encode()) for text in texts)
+
+
+def main() -> None:
+    works = [*dict.fromkeys(case.work for case in CASES), "batches", "text"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shards", nargs="+", type=Path, help="JSON Lines in gzip, as C4 comes")
+    parser.add_argument("--small-tokenizer", required=True, type=Path, help="about 4,096 tokens")
+    parser.add_argument("--large-tokenizer", required=True, type=Path, help="GPT-NeoX's")
+    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--turns", type=int, default=9, help="that each side takes")
+    parser.add_argument("--only", nargs="+", choices=works, default=works)
+    parser.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
+    parser.add_argument("--venv", type=Path, default=HERE.parent / "target/peers")
+    options = parser.parse_args()
+    python, programs = processes.install(options.venv.resolve()), processes.build()
+    with tempfile.TemporaryDirectory() as folder:
+        ours = programs["tokensift"], programs["speed"]
+        setup = Setup(*ours, python, Path(folder), options.threads, options.turns)
+        text_bytes = write_text(options.shards, setup.scratch)
+        for shape, file in [(MICRO, options.small_tokenizer), (PYTHIA, options.large_tokenizer)]:
+            store = setup.scratch / shape.preset
+            tokenize(setup, setup.scratch / "shards", file, shape.length, store).finish()
+        speed = ["our tokens/s", "over eager", "over `torch.compile`"]
+        print_header("work", "model, batch", *speed, "peak MB, ours / eager", "share of GFLOP/s")
+        for case in CASES:
+            if case.work in options.only:
+                compare_model(setup, case, not options.no_compile)
+        if "batches" in options.only:
+            compare_batches(setup)
+        if "text" in options.only:
+            compare_text(setup, options.large_tokenizer.resolve(), text_bytes)
+
+
+if __name__ == "__main__":
+    main()

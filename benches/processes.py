@@ -1,0 +1,103 @@
+"""Starts both sides of a benchmark, and measures their time and memory from outside."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+
+
+@dataclass(frozen=True)
+class Setup:
+    tokensift: str
+    speed: str
+    python: Path
+    scratch: Path
+    threads: int
+    turns: int
+
+
+def install(venv: Path) -> Path:
+    python = venv / "bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", venv], check=True)
+    pip = ["-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([str(python), *pip, "-r", HERE / "requirements.txt"], check=True)
+    return python
+
+
+def build() -> dict[str, str]:
+    """Builds the command and our side of the benchmark, and returns their paths by name."""
+    command = "cargo build --release --workspace --bins --bench speed --message-format=json"
+    done = subprocess.run(command.split(), cwd=HERE, check=True, stdout=subprocess.PIPE)
+    messages = [json.loads(line) for line in done.stdout.splitlines()]
+    return {m["target"]["name"]: m["executable"] for m in messages if m.get("executable")}
+
+
+class Process:
+    """Prints lines of JSON. A worker also takes a number of steps, and answers with their seconds."""
+
+    def __init__(self, setup: Setup, command: Sequence[object]) -> None:
+        threads = dict.fromkeys(["RAYON_NUM_THREADS", "OMP_NUM_THREADS"], str(setup.threads))
+        self.log = setup.scratch / f"log-{time.monotonic_ns()}"
+        self.started = time.perf_counter()
+        with self.log.open("w") as log:
+            self.child = subprocess.Popen(
+                [str(word) for word in command],
+                env=os.environ | threads | {"HF_HUB_OFFLINE": "1"},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+            )
+        self.first: dict[str, Any] = self.read()
+
+    def read(self) -> Any:
+        assert self.child.stdout
+        line = self.child.stdout.readline()
+        if not line:
+            sys.exit(f"{self.child.args!r} failed:\n{self.log.read_text()[-4000:]}")
+        return json.loads(line)
+
+    def seconds_per_step(self, steps: int) -> float:
+        time.sleep(0.05)  # The last worker's threads stop spinning.
+        print(steps, file=self.child.stdin, flush=True)
+        return float(self.read()) / steps
+
+    def finish(self) -> tuple[float, float]:
+        """Returns its seconds in all, and the peak megabytes of its largest process."""
+        assert self.child.stdin
+        self.child.stdin.close()
+        _, status, usage = os.wait4(self.child.pid, 0)
+        self.child.returncode = os.waitstatus_to_exitcode(status)
+        assert self.child.returncode == 0, self.log.read_text()[-4000:]
+        unit = 1 if sys.platform == "darwin" else 1024
+        return time.perf_counter() - self.started, usage.ru_maxrss * unit / 1e6
+
+
+def take_turns(setup: Setup, workers: Sequence[tuple[Process, int]]) -> list[list[float]]:
+    """For each worker, the seconds per step in each turn. The first two turns only warm up."""
+    turns = [[w.seconds_per_step(steps) for w, steps in workers] for _ in range(setup.turns + 2)]
+    return [list(own) for own in zip(*turns[2:], strict=True)]
+
+
+def ratio(above: Sequence[float], below: Sequence[float]) -> float:
+    """The median over turns, so that a machine whose speed drifts treats both sides alike."""
+    return statistics.median(a / b for a, b in zip(above, below, strict=True))
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print("|" + "---|" * len(names))

@@ -1,0 +1,122 @@
+//! Products in bf16 and int8, against f64 products of the numbers that they round to.
+
+use candle_core::{DType, Device, Tensor};
+use rand::{Rng, SeedableRng};
+use tokensift_kernels::{Kernels, Precision, Value, simulate_device, to_host};
+
+const SHAPES: [(usize, usize, usize); 5] =
+    [(1, 2, 1), (5, 3, 17), (7, 34, 64), (97, 257, 131), (200, 1030, 70)];
+
+fn matrix(rows: usize, cols: usize, seed: u64) -> Vec<Vec<f32>> {
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
+    (0..rows)
+        .map(|row| (0..cols).map(|_| rng.random_range(-1.0..2.0) * (1 + row % 5) as f32).collect())
+        .collect()
+}
+
+fn tensor(rows: &[Vec<f32>]) -> Tensor {
+    Tensor::new(rows.to_vec(), &Device::Cpu).unwrap()
+}
+
+fn linear(precision: Precision, x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Tensor {
+    let constant = |tensor: &Tensor| Value::constant(tensor.clone());
+    let kernels = Kernels::FUSED.with_precision(precision);
+    kernels
+        .linear(&constant(x), &constant(weight), bias.map(constant).as_ref())
+        .unwrap()
+        .tensor()
+        .clone()
+}
+
+fn exact(x: &Tensor, weight: &Tensor) -> Tensor {
+    let [x, weight] = [x, weight].map(|tensor| tensor.to_dtype(DType::F64).unwrap());
+    x.matmul(&weight.t().unwrap()).unwrap()
+}
+
+/// The largest difference, as a share of the largest entry.
+fn error(found: &Tensor, expected: &Tensor) -> f64 {
+    let [found, expected] = [found, expected].map(|tensor| to_host(&[tensor]).unwrap());
+    assert!(found.len() == expected.len() && found.iter().all(|entry| entry.is_finite()));
+    let worst = found.iter().zip(&expected).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+    worst / expected.iter().fold(0.0, |top: f64, entry| top.max(entry.abs()))
+}
+
+/// Each row on a grid: of 256 points from its least entry to its greatest, or of 255 around zero.
+fn on_grid(rows: &[Vec<f32>], symmetric: bool) -> Tensor {
+    let round = |row: &Vec<f32>| {
+        let (low, high) =
+            row.iter().fold((f32::MAX, f32::MIN), |(low, high), &x| (low.min(x), high.max(x)));
+        let (zero, step) =
+            if symmetric { (0.0, high.max(-low) / 127.0) } else { (low, (high - low) / 255.0) };
+        row.iter().map(|x| zero + ((x - zero) * step.recip()).round_ties_even() * step).collect()
+    };
+    tensor(&rows.iter().map(round).collect::<Vec<_>>())
+}
+
+#[test]
+fn int8_is_the_exact_product_of_the_rounded_numbers() {
+    for (tokens, inner, outer) in SHAPES {
+        let (x, weight, bias) = (
+            matrix(tokens, inner, 1),
+            matrix(outer, inner, 2),
+            tensor(&matrix(1, outer, 3)).squeeze(0).unwrap(),
+        );
+        let found = linear(Precision::Int8, &tensor(&x), &tensor(&weight), Some(&bias));
+        let expected = exact(&on_grid(&x, false), &on_grid(&weight, true));
+        assert!(error(&found.broadcast_sub(&bias).unwrap(), &expected) < 1e-5);
+        let rounding = error(&expected, &exact(&tensor(&x), &tensor(&weight)));
+        assert!(inner < 30 || (1e-4..1e-2).contains(&rounding), "{rounding}");
+    }
+}
+
+#[test]
+fn bf16_is_the_product_of_the_rounded_numbers_or_on_a_cpu_without_it_of_the_unrounded() {
+    let round = |tensor: &Tensor| tensor.to_dtype(DType::BF16).unwrap();
+    #[cfg(target_arch = "x86_64")]
+    let has_it =
+        tokensift_kernels::instruction_set() == "avx512" && is_x86_feature_detected!("avx512bf16");
+    #[cfg(not(target_arch = "x86_64"))]
+    let has_it = false;
+    for (tokens, inner, outer) in SHAPES {
+        let (x, weight) = (tensor(&matrix(tokens, inner, 1)), tensor(&matrix(outer, inner, 2)));
+        let (rounded, product) =
+            (exact(&round(&x), &round(&weight)), || linear(Precision::Bf16, &x, &weight, None));
+        assert!(
+            error(&product(), &if has_it { rounded.clone() } else { exact(&x, &weight) }) < 1e-5
+        );
+        let (autocast, _) = simulate_device(product);
+        assert!(error(&autocast, &rounded) < 4e-3 && error(&autocast, &round(&autocast)) == 0.0);
+    }
+}
+
+#[test]
+fn narrow_losses_are_those_of_the_narrow_logits() {
+    let (hidden, head) = (tensor(&matrix(50, 9, 1)), (tensor(&matrix(1601, 9, 2)) * 0.05).unwrap());
+    let targets: Vec<u32> = (0..50).map(|token| token * 33 % 1601).collect();
+    for precision in [Precision::Bf16, Precision::Int8] {
+        let identity = Tensor::eye(1601, DType::F32, &Device::Cpu).unwrap();
+        let expected = Kernels::PLAIN.token_losses(
+            &linear(precision, &hidden, &head, None),
+            &identity,
+            &targets,
+        );
+        let found = Kernels::FUSED.with_precision(precision).token_losses(&hidden, &head, &targets);
+        assert!(error(&found.unwrap(), &expected.unwrap()) < 1e-5);
+    }
+}
+
+#[test]
+fn constant_rows_stay_exact_and_what_is_not_finite_stays_so() {
+    let x = tensor(&[
+        vec![3.0; 5],
+        vec![0.0; 5],
+        vec![1.0, f32::NAN, 2.0, 0.0, 0.0],
+        vec![f32::INFINITY; 5],
+    ]);
+    let weight = tensor(&[vec![1.0; 5], vec![0.0; 5], vec![1.0, 1.0, 1.0, f32::NAN, 1.0]]);
+    for precision in [Precision::Bf16, Precision::Int8] {
+        let found = linear(precision, &x, &weight, None).to_vec2::<f32>().unwrap();
+        assert!((found[0][0] - 15.0).abs() < 1e-5 && found[0][1] == 0.0 && found[1][0] == 0.0);
+        assert!([found[0][2], found[2][0], found[3][0]].iter().all(|entry| !entry.is_finite()));
+    }
+}
