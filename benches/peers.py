@@ -10,6 +10,7 @@ import json
 import os
 import shutil
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
@@ -20,6 +21,8 @@ from processes import HERE, Process, Setup, print_header, print_row, ratio, take
 MATRIX_SIZE = 2048
 #: The shards that datatrove is given hold the documents this often, so that starting up is not all.
 COPIES = 8
+#: Whether PyTorch's allocator is tuned, and whether it compiles.
+VARIANTS = [(False, False), (True, False), (True, True)]
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,14 @@ class Case:
     steps: int
     #: The multiplies of one step, in forward passes of the trunk and of the output layer.
     passes: tuple[float, float]
-    precisions: tuple[str, ...] = ("",)
+    precisions: tuple[str, ...] = ("f32",)
 
 
 # BLADE keeps 0.6 of the tokens, and every 10 steps takes 4 of its reference.
 BLADE_PASSES = (4 + 0.4 * 8, 2 + 3 * 0.6 + 0.4 * (5 + 3 * 0.6))
 CASES = [
-    Case("BLISS scoring", "score", PYTHIA, 3, (1, 0), ("", "bf16", "int8")),
-    Case("per-token loss", "loss", PYTHIA, 1, (1, 1), ("", "bf16", "int8")),
+    Case("BLISS scoring", "score", PYTHIA, 3, (1, 0), ("f32", "bf16", "int8")),
+    Case("per-token loss", "loss", PYTHIA, 1, (1, 1), ("f32", "bf16", "int8")),
     Case("training step", "train", MICRO, 6, (3, 3)),
     Case("training step", "train", PYTHIA, 1, (3, 3)),
     Case("BLADE step", "blade", MICRO, 10, BLADE_PASSES),
@@ -70,33 +73,35 @@ def compare_model(setup: Setup, case: Case, compiled: bool) -> None:
     shape, store = case.shape, setup.scratch / case.shape.preset
     vocabulary = json.loads((store / "_manifest.json").read_text())["layout"]["vocabulary_size"]
 
-    def torch(**spec: object) -> Process:
-        spec |= asdict(shape) | {"store": str(store), "vocabulary": vocabulary}
-        spec["threads"] = setup.threads
-        return Process(setup, [setup.python, HERE / "torch_side.py", json.dumps(spec)])
+    def our_side(work: str) -> Process:
+        return Process(setup, [setup.speed, work, shape.preset, store, shape.batch_size])
 
-    works = [f"{case.work}-{precision}".rstrip("-") for precision in case.precisions]
-    ours = [Process(setup, [setup.speed, w, shape.preset, store, shape.batch_size]) for w in works]
-    theirs = [torch(work=case.work, compile=flag) for flag in [False, True][: 1 + compiled]]
-    sides, matmul = ours + theirs, torch(work="matmul", size=MATRIX_SIZE)
-    assert len({side.first["parameters"] for side in sides}) == 1, "the architectures differ"
-    *times, multiplies = take_turns(setup, [*((side, case.steps) for side in sides), (matmul, 3)])
-    peaks = [side.finish()[1] for side in [*sides, matmul]]
+    def torch(work: str, tuned: bool, compile: bool = False) -> Process:
+        spec = asdict(shape) | {"store": str(store), "vocabulary": vocabulary, "size": MATRIX_SIZE}
+        spec |= {"work": work, "compile": compile, "threads": setup.threads}
+        return Process(setup, [setup.python, HERE / "torch_side.py", json.dumps(spec)], tuned)
 
-    tokens, eager = shape.batch_size * shape.length, len(ours)
+    ours = [our_side(f"{case.work}-{precision}") for precision in case.precisions]
+    theirs = [torch(case.work, *options) for options in VARIANTS[: 2 + compiled]]
+    assert len({side.first["parameters"] for side in ours + theirs}) == 1, "the models differ"
+    multipliers = [our_side(f"matmul-{MATRIX_SIZE}"), torch("matmul", True)]
+    workers = [(side, case.steps) for side in ours + theirs] + [(side, 2) for side in multipliers]
+    *times, our_multiplies, their_multiplies = take_turns(setup, workers)
+    peaks = [side.finish()[1] for side, _ in workers]
+
+    tokens, multiplies = shape.batch_size * shape.length, min(our_multiplies + their_multiplies)
     trunk = shape.layers * (24 * shape.width**2 + 2 * shape.length * shape.width)
     flops = tokens * (case.passes[0] * trunk + case.passes[1] * 2 * shape.width * vocabulary)
+    rate = 2 * MATRIX_SIZE**3 / multiplies
     for own, peak, precision in zip(times, peaks, case.precisions, strict=False):
-        share = ratio(multiplies, own) * flops / (2 * MATRIX_SIZE**3)
-        rate = 2 * MATRIX_SIZE**3 / median(multiplies) / 1e9
+        share = f"{flops / median(own) / rate:.0%} of {rate / 1e9:.0f}"
         print_row(
-            f"{case.label}, {precision}".rstrip(", "),
+            case.label if precision == "f32" else f"{case.label}, {precision}",
             f"`{shape.preset}`, {shape.batch_size} x {shape.length}",
             f"{tokens / median(own):,.0f}",
-            f"{ratio(times[eager], own):.2f}",
-            f"{ratio(times[-1], own):.2f}" if compiled else "",
-            f"{peak:,.0f} / {peaks[eager]:,.0f}",
-            "" if precision else f"{share:.0%} of {rate:.0f}",
+            *(f"{ratio(other, own):.2f}" for other in times[len(ours) :]),
+            f"{peak:,.0f} / {peaks[len(ours)]:,.0f}",
+            share if precision == "f32" else "",
         )
 
 
@@ -169,11 +174,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         ours = programs["tokensift"], programs["speed"]
         setup = Setup(*ours, python, Path(folder), options.threads, options.turns)
-        text_bytes = write_text(options.shards, setup.scratch)
+        # Elsewhere, because a child's peak memory starts at its parent's.
+        with ProcessPoolExecutor(1) as pool:
+            text_bytes = pool.submit(write_text, options.shards, setup.scratch).result()
         for shape, file in [(MICRO, options.small_tokenizer), (PYTHIA, options.large_tokenizer)]:
             store = setup.scratch / shape.preset
             tokenize(setup, setup.scratch / "shards", file, shape.length, store).finish()
-        speed = ["our tokens/s", "over eager", "over `torch.compile`"]
+        speed = ["our tokens/s", "over eager", "over tuned", "over compiled"][
+            : 4 - options.no_compile
+        ]
         print_header("work", "model, batch", *speed, "peak MB, ours / eager", "share of GFLOP/s")
         for case in CASES:
             if case.work in options.only:

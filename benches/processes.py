@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
+#: glibc then keeps freed memory, as our allocator does, instead of faulting it in at every step.
+TUNED_MALLOC = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 40)}
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,19 @@ def build() -> dict[str, str]:
 
 
 class Process:
-    """Prints lines of JSON. A worker also takes a number of steps, and answers with their seconds."""
+    """Prints a line of JSON. A worker then takes numbers of steps, and answers in seconds."""
 
-    def __init__(self, setup: Setup, command: Sequence[object]) -> None:
+    def __init__(self, setup: Setup, command: Sequence[object], tuned: bool = False) -> None:
         threads = dict.fromkeys(["RAYON_NUM_THREADS", "OMP_NUM_THREADS"], str(setup.threads))
         self.log = setup.scratch / f"log-{time.monotonic_ns()}"
         self.started = time.perf_counter()
         with self.log.open("w") as log:
             self.child = subprocess.Popen(
                 [str(word) for word in command],
-                env=os.environ | threads | {"HF_HUB_OFFLINE": "1"},
+                env=os.environ
+                | threads
+                | {"HF_HUB_OFFLINE": "1"}
+                | (TUNED_MALLOC if tuned else {}),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

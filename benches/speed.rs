@@ -8,11 +8,11 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use candle_core::Device;
+use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 use serde_json::json;
 use tokensift_datasets::{Rows, Sampler, Tokenizer};
-use tokensift_kernels::{Kernels, Precision};
+use tokensift_kernels::{Kernels, Precision, Value};
 use tokensift_lm::{Batch, Config, Learner, Model, TokenMask, TrainSettings, Trainer};
 use tokensift_scoring::{
     Blade, BladeSettings, Bliss, BlissSettings, Keep, LossScorer, ReferenceSettings,
@@ -48,6 +48,14 @@ fn prepare(work: &str, model: Model, rows: &Rows, batch_size: usize) -> Result<S
     let (work, precision) = match work.split_once('-') {
         Some((work, "int8")) => (work, Precision::Int8),
         Some((work, "bf16")) => (work, Precision::Bf16),
+        Some((work, "f32")) => (work, Precision::F32),
+        Some(("matmul", size)) => {
+            let square =
+                Value::constant(Tensor::randn(0f32, 1.0, vec![size.parse()?; 2], &Device::Cpu)?);
+            return Ok(Box::new(move |_| {
+                Ok(Kernels::FUSED.linear(&square, &square, None).map(drop)?)
+            }));
+        }
         _ => (work, Precision::F32),
     };
     let model = model.with_kernels(Kernels::FUSED.with_precision(precision));
@@ -102,6 +110,7 @@ fn serve(work: &str, preset: &str, store: &Path, batch_size: usize) -> Result<()
 fn encode(tokenizer: &Path, texts: &Path) -> Result<()> {
     let (tokenizer, texts): (_, Vec<String>) =
         (Tokenizer::open(tokenizer)?, serde_json::from_slice(&std::fs::read(texts)?)?);
+    rayon::broadcast(|_| tokenizer.encode("Each thread warms up.").ok());
     let start = Instant::now();
     let ids = texts.par_iter().map(|text| tokenizer.encode(text)).collect::<Result<Vec<_>, _>>()?;
     let seconds = start.elapsed().as_secs_f64();

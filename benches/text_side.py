@@ -27,6 +27,7 @@ def gigatoken(tokenizer: str, texts: str) -> dict[str, float]:
     import gigatoken
 
     encoder, documents = gigatoken.Tokenizer(tokenizer), json.loads(Path(texts).read_text())
+    encoder.encode_batch(["Each thread warms up."] * 64)
     start = time.perf_counter()
     ids = encoder.encode_batch(documents)
     return {"seconds": time.perf_counter() - start, "tokens": sum(map(len, ids))}

@@ -172,6 +172,9 @@ impl<S: Simd> Lanes<S> {
         // ln 2 in two parts, the first of which multiplies small integers exactly.
         const LN_2_HIGH: f32 = 355.0 / 512.0;
         const LN_2_LOW: f32 = (std::f64::consts::LN_2 - LN_2_HIGH as f64) as f32;
+        // Fitted to eˣ for |x| ≤ ln 2 / 2 by Chebyshev interpolation.
+        const SERIES: [f32; 6] =
+            [0.008_369_149, 0.041_917_507, 0.166_665_05, 0.499_988_7, 1.0, 1.000_000_1];
         let simd = self.0;
         let shifted = self.mul_add(self.splat(std::f32::consts::LOG2_E), self.splat(ROUNDER));
         let n = shifted - ROUNDER;
@@ -179,8 +182,7 @@ impl<S: Simd> Lanes<S> {
         let bits =
             simd.wrapping_dyn_shl_u32s(simd.transmute_u32s_f32s(shifted.1), simd.splat_u32s(23));
         let two_to_n = Self(simd, simd.transmute_f32s_u32s(bits));
-        let taylor = [1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0];
-        self.if_below(-60.0, self.splat(0.0), rest.polynomial(taylor) * two_to_n)
+        self.if_below(-60.0, self.splat(0.0), rest.polynomial(SERIES) * two_to_n)
     }
 
     #[inline(always)]
@@ -258,8 +260,13 @@ pub(crate) fn sum_lanes<S: Simd, const N: usize>(
 #[inline(always)]
 pub(crate) fn max<S: Simd>(simd: S, values: &[f32]) -> f32 {
     let (whole, rest) = S::as_simd_f32s(values);
-    let mut best = simd.splat_f32s(f32::NEG_INFINITY);
-    for &lanes in whole {
+    // Two chains, so that one comparison need not wait for the last.
+    let ((pairs, odd), mut chains) = (whole.as_chunks(), [simd.splat_f32s(f32::NEG_INFINITY); 2]);
+    for &[first, second] in pairs {
+        chains = [simd.max_f32s(chains[0], first), simd.max_f32s(chains[1], second)];
+    }
+    let mut best = simd.max_f32s(chains[0], chains[1]);
+    for &lanes in odd {
         best = simd.max_f32s(best, lanes);
     }
     if !rest.is_empty() {
@@ -273,6 +280,11 @@ pub(crate) fn max<S: Simd>(simd: S, values: &[f32]) -> f32 {
 #[inline(always)]
 pub(crate) fn exponentiate<S: Simd>(simd: S, values: &mut [f32]) -> (f32, f32) {
     let top = max(simd, values);
-    update!(simd, values, [], |x, []| (x - top).exp());
-    (top, sum!(simd, [values], |[x]| x))
+    let ((whole, rest), mut total) = (S::as_mut_simd_f32s(values), simd.splat_f32s(0.0));
+    for lanes in whole {
+        *lanes = (Lanes(simd, *lanes) - top).exp().1;
+        total = simd.add_f32s(total, *lanes);
+    }
+    update!(simd, rest, [], |x, []| (x - top).exp());
+    (top, simd.reduce_sum_f32s(total) + rest.iter().sum::<f32>())
 }

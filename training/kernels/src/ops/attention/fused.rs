@@ -87,12 +87,13 @@ struct Scratch {
 }
 
 impl Scratch {
-    /// Fills `weights` with the attention that the queries `strip` pay to each key.
-    fn attend(&mut self, queries: Matrix, strip: Range<usize>, stride: usize) {
+    /// Fills `weights` with the attention that the queries `strip` pay to each key, but for the
+    /// returned factor of each query, which makes its weights sum to one.
+    fn attend(&mut self, queries: Matrix, strip: Range<usize>, stride: usize) -> [f32; STRIP] {
         self.weights.resize(self.weights.len().max(STRIP * stride), 0.0);
         let out = Output::replace(&mut self.weights, stride);
         multiply(queries.slice_rows(strip.clone()), &self.keys_across, 0..strip.end, out);
-        dispatch!(causal_softmax(&mut self.weights, stride, strip));
+        dispatch!(causal_exponentials(&mut self.weights, stride, strip))
     }
 }
 
@@ -102,15 +103,30 @@ fn strip_of<'a>(buffer: &'a [f32], stride: usize, strip: &Range<usize>) -> Matri
 }
 
 #[inline(always)]
-fn causal_softmax<S: Simd>(simd: S, scores: &mut [f32], stride: usize, strip: Range<usize>) {
-    for (position, line) in strip.clone().zip(scores.chunks_mut(stride)) {
+fn causal_exponentials<S: Simd>(
+    simd: S,
+    scores: &mut [f32],
+    stride: usize,
+    strip: Range<usize>,
+) -> [f32; STRIP] {
+    let mut factors = [0.0; STRIP];
+    for ((position, line), factor) in strip.clone().zip(scores.chunks_mut(stride)).zip(&mut factors)
+    {
         // Working on whole vectors, with the future at −∞, is faster than stopping at the diagonal.
         let whole = (position + 1).next_multiple_of(S::F32_LANES);
         let (seen, future) = line.split_at_mut(whole);
         seen[position + 1..].fill(f32::NEG_INFINITY);
-        let scale = 1.0 / exponentiate(simd, seen).1;
-        update!(simd, seen, [], |x, []| x * scale);
+        *factor = 1.0 / exponentiate(simd, seen).1;
         future[..strip.end.saturating_sub(whole)].fill(0.0);
+    }
+    factors
+}
+
+/// Multiplies the first `len` entries of each line by that line's factor.
+#[inline(always)]
+fn scale_lines<S: Simd>(simd: S, lines: &mut [f32], stride: usize, len: usize, factors: &[f32]) {
+    for (line, &factor) in lines.chunks_mut(stride).zip(factors) {
+        update!(simd, &mut line[..len], [], |x, []| x * factor);
     }
 }
 
@@ -132,9 +148,11 @@ fn forward_task(task: &Task, scratch: &mut Scratch) -> Vec<f32> {
     for (head, mixed) in task.query_heads().zip(mixed.chunks_mut(length * size)) {
         let queries = task.queries(head);
         for strip in task.strips() {
-            scratch.attend(Matrix::new(&queries, size), strip.clone(), stride);
-            let out = Output::replace(&mut mixed[strip.start * size..], size);
-            multiply(strip_of(&scratch.weights, stride, &strip), &scratch.values, 0..size, out);
+            let factors = scratch.attend(Matrix::new(&queries, size), strip.clone(), stride);
+            let (weights, own) =
+                (strip_of(&scratch.weights, stride, &strip), &mut mixed[strip.start * size..]);
+            multiply(weights, &scratch.values, 0..size, Output::replace(own, size));
+            dispatch!(scale_lines(own, size, size, &factors[..strip.len()]));
         }
     }
     mixed
@@ -156,7 +174,13 @@ fn backward_task(task: &Task, upstream: Matrix, scratch: &mut Scratch) -> Vec<f3
         let queries = task.queries(head);
         let queries = Matrix::new(&queries, size);
         for strip in task.strips() {
-            scratch.attend(queries, strip.clone(), stride);
+            let factors = scratch.attend(queries, strip.clone(), stride);
+            dispatch!(scale_lines(
+                &mut scratch.weights,
+                stride,
+                strip.end,
+                &factors[..strip.len()]
+            ));
             let weights = strip_of(&scratch.weights, stride, &strip);
             let d_mixed = task.head(upstream, head).slice_rows(strip.clone());
             scratch.strip.repack(d_mixed);
