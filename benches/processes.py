@@ -48,15 +48,14 @@ class Process:
 
     def __init__(self, setup: Setup, command: Sequence[object], tuned: bool = False) -> None:
         threads = dict.fromkeys(["RAYON_NUM_THREADS", "OMP_NUM_THREADS"], str(setup.threads))
+        variables = os.environ | threads | {"HF_HUB_OFFLINE": "1"}
+        variables |= TUNED_MALLOC if tuned else {}
         self.log = setup.scratch / f"log-{time.monotonic_ns()}"
         self.started = time.perf_counter()
         with self.log.open("w") as log:
             self.child = subprocess.Popen(
                 [str(word) for word in command],
-                env=os.environ
-                | threads
-                | {"HF_HUB_OFFLINE": "1"}
-                | (TUNED_MALLOC if tuned else {}),
+                env=variables,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

@@ -2,11 +2,12 @@
 
 use std::process::ExitCode;
 
-/// Training frees and allocates the same large buffers at every step. glibc hands such buffers
-/// back to the kernel at once, so each step would fault their pages in again.
+use tokensift_kernels::{Allocator, keep_freed_memory};
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
 
 fn main() -> ExitCode {
+    keep_freed_memory();
     tokensift::main()
 }

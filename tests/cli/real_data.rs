@@ -83,6 +83,8 @@ fn bliss_and_blade_beat_random_on_the_reference_task() {
         let stages =
             ["random-math", "bliss-math", "blade-math", "random-web", "bliss-web", "blade-web"];
         let losses = stages.map(|stage| run["stages"][stage]["loss"].as_f64().unwrap());
+        let scorer = format!("seed{seed}/pool --scorer seed{seed}/scorer");
+        assert_int8_selects_alike(&sandbox, &scorer, &format!("seed{seed}/selection"));
         let figures = [&[auc(&sandbox, &format!("seed{seed}"))], &losses[..]].concat();
         println!("{seed} {figures:.3?}");
         means.iter_mut().zip(figures).for_each(|(mean, figure)| *mean += figure / 3.0);
@@ -162,4 +164,27 @@ fn a_document_of_megabytes_gets_the_ids_of_the_python_package() {
         ));
     }
     sandbox.python("check_ids.py", "gpt-neox tinyllama");
+}
+
+/// `selection` is the top 20% of `score SCORING` in f32.
+fn assert_int8_selects_alike(sandbox: &Sandbox, scoring: &str, selection: &str) {
+    sandbox.run(&format!("score {scoring} --precision int8 --out rough --overwrite"));
+    let rows =
+        sandbox.run("select rough --top 0.2 --out kept --overwrite")["rows"].as_f64().unwrap();
+    let share = sandbox
+        .number(&format!("select count(*) from kept join './{selection}' using (row_id)"))
+        / rows;
+    println!("int8 keeps {share:.4} of {selection}");
+    assert!(share >= 0.98);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn int8_losses_of_the_story_llama_select_the_same_rows() {
+    let (sandbox, story) = (Sandbox::empty(), data("models/llama-story-656k"));
+    sandbox.run(&format!("tokenize {} --tokenizer {story} --seq-len 256 --out pool", data("pool")));
+    let scoring = format!("pool --part 0/10 --model {story}");
+    sandbox.run(&format!("score {scoring} --out losses"));
+    sandbox.run("select losses --top 0.2 --out hardest");
+    assert_int8_selects_alike(&sandbox, &scoring, "hardest");
 }

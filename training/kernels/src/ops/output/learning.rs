@@ -76,10 +76,17 @@ pub(super) fn loss_and_gradients(learned: &Learned, inputs: &[Matrix]) -> (f64, 
         let slopes = Matrix::new(&logits.data, logits.stride)
             .slice_rows(0..chunk.len())
             .slice_cols(0..head.rows());
-        product_into(slopes.transposed(), &Panels::new(hidden), Output::add(&mut d_head, width));
-        for (&line, gradient) in
-            learned.lines[chunk].iter().zip(product(slopes, &head_panels, None).chunks(width))
-        {
+        let ((), gradients) = rayon::join(
+            || {
+                product_into(
+                    slopes.transposed(),
+                    &Panels::new(hidden),
+                    Output::add(&mut d_head, width),
+                )
+            },
+            || product(slopes, &head_panels, None),
+        );
+        for (&line, gradient) in learned.lines[chunk].iter().zip(gradients.chunks(width)) {
             d_hidden[line as usize * width..][..width].copy_from_slice(gradient);
         }
     }
