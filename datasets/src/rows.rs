@@ -35,7 +35,7 @@ impl Row {
     }
 }
 
-/// At least one row of a store, in the order of their ids. Cloning is cheap.
+/// At least one row of a store: in the order of their ids, unless domains were mixed. Cloning is cheap.
 #[derive(Clone, Debug)]
 pub struct Rows {
     artifact: Arc<Artifact>,
@@ -162,6 +162,17 @@ impl Rows {
         Self { listed: Some(listed.into()), first: 0, step: 1, ..self.clone() }
     }
 
+    /// The store's rows at `positions`, which may come in any order, and more than once.
+    pub(crate) fn with_positions(&self, positions: Arc<[u64]>) -> Result<Self> {
+        Self { listed: Some(positions), first: 0, step: 1, ..self.clone() }.not_empty()
+    }
+
+    /// The rows at `places`, as far as there are any.
+    pub fn range(&self, places: Range<u64>) -> Result<Vec<Row>> {
+        let within = places.start..places.end.min(self.count());
+        self.read(&[within])
+    }
+
     /// All rows in order, a few megabytes at a time, with the next already being read.
     pub fn scan(&self) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
         self.scan_from(0)
@@ -205,12 +216,24 @@ impl Rows {
     pub(crate) fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Row>> {
         let positions: Vec<u64> =
             ranges.iter().cloned().flatten().map(|index| self.position(index)).collect();
-        let mut rows = self.store.read(&positions)?;
+        if positions.is_sorted_by(|a, b| a < b) {
+            return self.read_rising(&positions);
+        }
+        let mut rising = positions.clone();
+        rising.sort_unstable();
+        rising.dedup();
+        let rows = self.read_rising(&rising)?;
+        let find = |position: &u64| rows[rising.partition_point(|other| other < position)].clone();
+        Ok(positions.iter().map(find).collect())
+    }
+
+    fn read_rising(&self, positions: &[u64]) -> Result<Vec<Row>> {
+        let mut rows = self.store.read(positions)?;
         if let Some((selection, true)) = &self.masks {
-            selection.apply_masks(&positions, &mut rows)?;
+            selection.apply_masks(positions, &mut rows)?;
         }
         if let Some(scores) = &self.token_scores {
-            scores.attach_token_scores(&positions, &mut rows)?;
+            scores.attach_token_scores(positions, &mut rows)?;
         }
         Ok(rows)
     }

@@ -11,7 +11,7 @@ use crate::interrupt::{self, Interrupted};
 use crate::stages::StageCommand;
 use crate::terminal::{self, Report};
 use crate::values::DeviceName;
-use crate::{demo, inspect, query, recipe};
+use crate::{compare, demo, inspect, query, recipe, report};
 
 const WORKER_STACK_BYTES: usize = 4 << 20;
 
@@ -53,6 +53,10 @@ enum Command {
     Run(recipe::Run),
     #[command(flatten)]
     Stage(Box<StageCommand>),
+    /// Train on what some methods select and on random rows, and say whether selecting helped
+    Compare(Box<compare::Compare>),
+    /// Write one HTML file about a run
+    Report(report::Report),
     /// Summarize an artifact, or show rows as text
     Inspect(inspect::Inspect),
     /// Query artifacts with SQL
@@ -125,6 +129,8 @@ fn run(Cli { command, globals }: &Cli) -> Result<Report> {
             command.stage().check()?;
             Ok(command.stage().run(&context)?.report())
         }
+        Command::Compare(compare) => compare.run(&context),
+        Command::Report(report) => report.run(),
         Command::Inspect(inspect) => inspect.run(),
         Command::Sql(sql) => sql.run(globals.json),
     }

@@ -10,7 +10,7 @@ use tokensift_kernels::{Kernels, Precision};
 
 use crate::cli::Misuse;
 use crate::interrupt;
-use crate::terminal::{Report, figures};
+use crate::terminal::{Report, figure, figures, table, task_lines};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Context {
@@ -81,9 +81,14 @@ impl Outcome {
         json.insert("reused".into(), self.reused.into());
         let place = self.out.as_ref().map_or(String::new(), |out| format!(" {}", out.display()));
         let note = if self.reused { " (already done)" } else { "" };
-        Report {
-            text: format!("{}{place}{note}: {}", self.kind, figures(&self.counts)),
-            json: json.into(),
+        let mut text = format!("{}{place}{note}: {}", self.kind, figures(&self.counts));
+        if let Some(weights) = self.counts.get("weights").and_then(Value::as_object) {
+            let lines = weights.iter().map(|(name, weight)| vec![name.clone(), figure(weight)]);
+            text += &format!("\n{}", table(&["domain", "weight"], lines));
         }
+        if let tasks @ [_, ..] = &task_lines(&self.counts)[..] {
+            text += &format!("\n{}", table(&["task", "items", "measure", "value"], tasks.to_vec()));
+        }
+        Report { text, json: json.into() }
     }
 }

@@ -9,6 +9,7 @@
 //! [`tokensift_datasets`], [`tokensift_lm`] and [`tokensift_scoring`].
 
 mod cli;
+mod compare;
 mod context;
 mod demo;
 mod inspect;
@@ -16,6 +17,7 @@ mod interrupt;
 mod progress;
 mod query;
 mod recipe;
+mod report;
 mod stages;
 mod terminal;
 mod values;

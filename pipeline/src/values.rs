@@ -7,6 +7,8 @@ use candle_core::Device;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 
+use crate::cli::Misuse;
+
 fn number(text: &str, fits: impl Fn(f64) -> bool, wanted: &str) -> Result<f64, String> {
     text.parse()
         .ok()
@@ -28,6 +30,44 @@ pub(crate) fn positive(text: &str) -> Result<f64, String> {
 
 pub(crate) fn not_negative(text: &str) -> Result<f64, String> {
     number(text, |number| number >= 0.0, "a number, 0 or more")
+}
+
+/// Any number that a score can hold.
+pub(crate) fn finite(text: &str) -> Result<f64, String> {
+    number(text, |number| (number as f32).is_finite(), "a number")
+}
+
+/// A whole number above 0, perhaps written as `2.5e9`, `250M` or `10B`.
+pub(crate) fn count(text: &str) -> Result<u64, String> {
+    let units = [('k', "e3"), ('m', "e6"), ('b', "e9"), ('g', "e9"), ('t', "e12")];
+    let text = text.to_lowercase().replace('_', "");
+    let spelled = units
+        .iter()
+        .find_map(|(unit, power)| Some(format!("{}{power}", text.strip_suffix(*unit)?)));
+    let whole = |number: f64| (1.0..=9e15).contains(&number) && number.fract() == 0.0;
+    Ok(number(&spelled.unwrap_or(text), whole, "a whole number above 0, such as 5000 or 250M")?
+        as u64)
+}
+
+/// `NAME=VALUE`, with a name that can be part of a folder's.
+pub(crate) fn named<T: FromStr>(text: &str) -> Result<(String, T), String> {
+    let plain = |name: &str| {
+        name.starts_with(char::is_alphanumeric)
+            && name.chars().all(|sign| sign.is_alphanumeric() || "-_.".contains(sign))
+    };
+    let parts = text.split_once('=').filter(|(name, value)| plain(name) && !value.is_empty());
+    let parsed = parts.and_then(|(name, value)| Some((name.into(), value.parse().ok()?)));
+    parsed.ok_or("must be a name of letters, digits, - and _, then =, and then its value".into())
+}
+
+/// Fails if the option `flag` gives one name twice.
+pub(crate) fn check_distinct<'a>(
+    flag: &str,
+    names: impl IntoIterator<Item = &'a String>,
+) -> Result<(), Misuse> {
+    let mut seen = std::collections::HashSet::new();
+    let twice = names.into_iter().find(|&name| !seen.insert(name));
+    twice.map_or(Ok(()), |name| Err(Misuse(format!("{flag} names {name} twice"))))
 }
 
 /// A whole number from `least` on, small enough that products of two do not overflow.

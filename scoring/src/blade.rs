@@ -9,7 +9,7 @@ use std::path::Path;
 
 use candle_core::Tensor;
 use serde::Serialize;
-use tokensift_lm::{Batch, Model, Result, Step, TokenMask, TrainSettings};
+use tokensift_lm::{Batch, Config, Model, Result, Step, TokenMask, TrainSettings};
 
 use crate::rho1::most_to_learn;
 use crate::{Keep, ReferenceTrainer};
@@ -67,6 +67,15 @@ impl TokenMask for Blade {
 
     fn keep(&mut self, _: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor> {
         most_to_learn(self.keep, self.trainer.reference(), batch, losses)
+    }
+
+    fn flops(&self, training: &TrainSettings, config: &Config, length: f64) -> f64 {
+        let (row, later) =
+            (config.flops(length), training.steps.div_ceil(self.settings.sync_every) - 1);
+        // From the second reference on, two models judge the upcoming batches first.
+        training.rows() * row.forward
+            + self.trainer.flops(config, row.training())
+            + later as f64 * self.trainer.flops(config, row.training() + 2.0 * row.forward)
     }
 
     fn save(&self, folder: &Path) -> Result<()> {

@@ -25,4 +25,12 @@ impl Scorer for LossScorer {
             None => Scores::of_tokens(batch, &losses),
         }
     }
+
+    fn flops(&self, length: f64) -> f64 {
+        self.reference
+            .iter()
+            .chain([&self.model])
+            .map(|model| model.config().flops(length).forward)
+            .sum()
+    }
 }

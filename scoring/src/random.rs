@@ -1,11 +1,30 @@
-//! The control for token masks: as many tokens, picked blindly.
+//! The controls: as many rows or tokens, picked blindly.
 
 use candle_core::Tensor;
 use rand::Rng;
 use tokensift_datasets::generator;
 use tokensift_lm::{Batch, Result, TokenMask};
 
-use crate::Keep;
+use crate::{Keep, Scorer, Scores};
+
+/// Scores a row by a uniform draw between 0 and 1.
+pub struct RandomScorer {
+    seed: u64,
+}
+
+impl RandomScorer {
+    /// A row's score depends on `seed` and its id alone.
+    pub fn new(seed: u64) -> Self {
+        Self { seed }
+    }
+}
+
+impl Scorer for RandomScorer {
+    fn score(&self, batch: &Batch) -> Result<Scores> {
+        let draw = |&id: &u64| generator(self.seed, "random score", &[id]).random::<f64>();
+        Ok(Scores::of_rows(batch.ids().iter().map(draw).collect()))
+    }
+}
 
 /// Keeps a random share of the tokens.
 pub struct RandomMask {

@@ -8,13 +8,14 @@ use serde::Serialize;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
 use tokensift_datasets::{InFile, Rows, Sampler};
 use tokensift_kernels::to_host;
-use tokensift_lm::{Batch, Error, Model, Result, TrainSettings};
+use tokensift_lm::{Batch, Config, Error, Model, Result, TrainSettings};
+
+use crate::checkpoint;
 
 /// Its files in a checkpoint.
 const STEPS: &str = "reference-steps";
 const FINISHED: &str = "reference.safetensors";
-const LEARNING: &str = "next-reference.safetensors";
-const OPTIMIZER: &str = "next-reference-optimizer.safetensors";
+const LEARNING: &str = "next-reference";
 
 /// How long and how fast a reference learns.
 #[derive(Clone, Debug, Serialize)]
@@ -42,6 +43,8 @@ impl ReferenceSettings {
 pub struct ReferenceTrainer {
     settings: ReferenceSettings,
     target: Sampler,
+    /// The mean tokens in its rows.
+    target_length: f64,
     batch_size: usize,
     /// Steps taken, over all references.
     steps: u64,
@@ -57,6 +60,7 @@ impl ReferenceTrainer {
         Self {
             settings,
             target: Sampler::new(target, training.seed, "reference"),
+            target_length: target.store().mean_length(),
             batch_size: training.batch_size,
             steps: 0,
             finished: None,
@@ -66,6 +70,12 @@ impl ReferenceTrainer {
 
     pub(crate) fn reference(&self) -> Option<&Model> {
         self.finished.as_ref()
+    }
+
+    /// The cost of one reference like `config`, if each row of the target comes with `extra` FLOPs.
+    pub(crate) fn flops(&self, config: &Config, extra: f64) -> f64 {
+        let rows = self.settings.reference_steps as f64 * self.batch_size as f64;
+        rows * (config.flops(self.target_length).training() + extra)
     }
 
     /// How many references are finished, and how many steps the next one has had.
@@ -112,8 +122,7 @@ impl ReferenceTrainer {
             reference.params().save(&folder.join(FINISHED))?;
         }
         if let Some((reference, optimizer)) = &self.learning {
-            reference.params().save(&folder.join(LEARNING))?;
-            optimizer.save(&folder.join(OPTIMIZER))?;
+            checkpoint::save(folder, LEARNING, reference.params(), optimizer)?;
         }
         Ok(())
     }
@@ -122,15 +131,16 @@ impl ReferenceTrainer {
     pub(crate) fn restore(&mut self, folder: &Path, model: &Model) -> Result<()> {
         let path = folder.join(STEPS);
         self.steps = fs::read_to_string(&path).in_file(&path)?.parse().in_file(&path)?;
-        let load = |name: &str| -> Result<Model> {
-            Ok(model.with_params(Params::load(&folder.join(name), model.device())?))
+        let load = || {
+            Params::load(&folder.join(FINISHED), model.device())
+                .map(|params| model.with_params(params))
         };
         let (references, steps) = self.progress();
-        self.finished = (references > 0).then(|| load(FINISHED)).transpose()?;
+        self.finished = (references > 0).then(load).transpose()?;
         self.learning = None;
         if steps > 0 {
-            let (reference, mut optimizer) = (load(LEARNING)?, AdamW::new(0.0));
-            optimizer.restore(&folder.join(OPTIMIZER), reference.params())?;
+            let (mut reference, mut optimizer) = (model.clone(), AdamW::new(0.0));
+            checkpoint::restore(folder, LEARNING, reference.params_mut(), &mut optimizer)?;
             self.learning = Some((reference, optimizer));
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use candle_core::{DType, Error, Tensor};
-use tokensift_lm::{Batch, Model, Result, Step, TokenMask};
+use tokensift_lm::{Batch, Config, Model, Result, Step, TokenMask, TrainSettings};
 
 use crate::{Keep, ReferenceTrainer};
 
@@ -61,6 +61,15 @@ impl TokenMask for Rho1 {
                     &(losses - Tensor::new(floor, losses.device())?.to_dtype(DType::F64)?)?,
                 )
             }
+        }
+    }
+
+    fn flops(&self, training: &TrainSettings, config: &Config, length: f64) -> f64 {
+        let judging = |config: &Config| training.rows() * config.flops(length).forward;
+        match &self.reference {
+            Reference::Given(reference) => judging(reference.config()),
+            Reference::Trained(trainer) => judging(config) + trainer.flops(config, 0.0),
+            Reference::Stored => 0.0,
         }
     }
 

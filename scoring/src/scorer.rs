@@ -31,4 +31,9 @@ impl Scores {
 pub trait Scorer {
     /// Scores a batch of any size.
     fn score(&self, batch: &Batch) -> Result<Scores>;
+
+    /// The FLOPs that its models spend on a row of `length` tokens.
+    fn flops(&self, _length: f64) -> f64 {
+        0.0
+    }
 }

@@ -12,6 +12,7 @@ fn the_demo_runs_in_an_empty_folder_and_selection_beats_random() {
         assert!(text.contains(expected), "{text}");
     }
     let report = sandbox.run("demo --out tokensift-demo");
+    assert!(sandbox.path(report["report"].as_str().unwrap()).is_file());
     let loss = |arm: &str| report["results"][arm]["math_loss"].as_f64().unwrap();
     assert!(loss("bliss") < loss("random") - 0.05 && loss("blade") != loss("random"), "{text}");
     assert!(report["best"].as_array().unwrap().iter().all(|row| row["source"] == "math.jsonl"));

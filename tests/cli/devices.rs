@@ -12,7 +12,15 @@ use tokensift_scoring::{
 use crate::sandbox::Sandbox;
 
 /// Each stage, and the figure by which it is compared.
-const STAGES: [(&str, &str); 8] = [
+const STAGES: [(&str, &str); 10] = [
+    (
+        "fit domains pool --target target --proxy warm --llm other --kl-direction llm-proxy --distill-steps 2 --steps 2",
+        "target_loss",
+    ),
+    (
+        "fit mates pool --target target --proxy warm --probes 30 --target-rows 2 --steps 2",
+        "held_out_spearman",
+    ),
     ("train pool --model warm --steps 3 --mask random --precision f32", "loss"),
     (
         "train pool --model warm --steps 4 --mask blade --target target --keep-per row --precision f32",

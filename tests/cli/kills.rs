@@ -98,6 +98,31 @@ fn fit_survives_kills() {
     survives_kills(&Sandbox::with_stores(), &format!("{line} --checkpoint-every 2"), None);
 }
 
+#[test]
+fn distillation_and_resets_survive_kills() {
+    let line = "fit domains pool --target target --warmup-steps 6 --llm warm --distill-steps 6 --steps 9 --reset-every 4";
+    survives_kills(
+        &Sandbox::with_model(),
+        &format!("{line} --batch-size 4 --checkpoint-every 2"),
+        None,
+    );
+}
+
+#[test]
+fn mates_survives_kills() {
+    let line = "fit mates pool --target target --warmup-steps 6 --probes 12 --target-rows 4 --batch-size 4";
+    survives_kills(&Sandbox::with_stores(), &format!("{line} --checkpoint-every 2"), None);
+}
+
+#[test]
+fn a_comparison_survives_kills() {
+    let sandbox = Sandbox::with_stores();
+    sandbox.run("tokenize target.jsonl --tokenizer pool --seq-len 200 --out test");
+    let line = "compare pool --target target --test test --model nano --methods dsir --steps 4 --batch-size 4 --seeds 2";
+    let often = "--set train.checkpoint_every=1 --set dsir.checkpoint_every=1";
+    survives_kills(&sandbox, &format!("{line} {often}"), None);
+}
+
 const RECIPE: &str = r#"
 [stages]
 pool = { command = "tokenize", inputs = ["raw"], train_bpe = 280, seq_len = 24, part_size = 0.004 }

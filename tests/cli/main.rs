@@ -3,6 +3,7 @@
 //! Some need the packages in `tests/python/requirements.txt`, and those in `real_data` need
 //! `../shared/data` too. They are ignored by default, and `.ci/run` runs them.
 
+mod comparing;
 mod damage;
 mod demo;
 mod devices;
@@ -14,6 +15,7 @@ mod kills;
 #[cfg(target_os = "linux")]
 mod limits;
 mod masks;
+mod methods;
 mod python;
 mod queries;
 mod real_data;
@@ -21,4 +23,5 @@ mod recipes;
 mod remote;
 mod sandbox;
 mod server;
+mod tasks;
 mod training;

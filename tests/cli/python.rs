@@ -119,3 +119,39 @@ fn the_manuals_pytorch_loop_masks_the_tokens_that_we_mask() {
     );
     sandbox.python("check_loop.py", "loop.py ours");
 }
+
+#[test]
+#[ignore = "needs Python with tests/python/requirements.txt"]
+fn qwen2_scores_as_in_transformers_and_serves_as_a_reference() {
+    let sandbox = Sandbox::with_model();
+    sandbox.python("make_qwen2.py", "warm tied untied");
+    for name in ["tied", "untied"] {
+        sandbox.run(&format!("score target --model {name} --per-token --out {name}-losses"));
+    }
+    sandbox.python("check_losses.py", "target tied tied-losses untied untied-losses");
+    let train = |reference: &str| {
+        let line =
+            format!("train target --model warm --steps 2 --mask rho1 --reference {reference}");
+        sandbox.run(&format!("{line} --out by-{reference}"))["loss"].as_f64().unwrap()
+    };
+    assert!(
+        (train("tied") - train("tied-losses")).abs() < 1e-4 && train("tied") != train("untied")
+    );
+    sandbox.run("fit bliss pool --target target --proxy warm --llm tied --steps 2 --out scorer");
+    sandbox.refuses("train pool --model tied --steps 1 --out out", 1, &["tied: is a Qwen2"]);
+}
+
+#[test]
+#[ignore = "needs Python with tests/python/requirements.txt"]
+fn pytorch_counts_the_flops_that_we_count() {
+    let sandbox = Sandbox::with_model();
+    let llama = json!({
+        "model_type": "llama", "vocab_size": 320, "hidden_size": 64, "intermediate_size": 100,
+        "num_hidden_layers": 3, "num_attention_heads": 4, "num_key_value_heads": 2,
+    });
+    sandbox.write("llama.json", llama.to_string());
+    sandbox.run("select losses --top 1 --where `row_id < 50` --out full");
+    sandbox.run("train full --model llama.json --steps 2 --out llama");
+    sandbox.run("train full --model nano --steps 3 --out neox");
+    sandbox.python("check_flops.py", "llama neox");
+}

@@ -188,3 +188,102 @@ fn int8_losses_of_the_story_llama_select_the_same_rows() {
     sandbox.run("select losses --top 0.2 --out hardest");
     assert_int8_selects_alike(&sandbox, &scoring, "hardest");
 }
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn the_story_llama_takes_every_task_as_under_lm_eval() {
+    let (sandbox, story) = (Sandbox::empty(), data("models/llama-story-656k"));
+    sandbox.python("make_tasks.py", &format!("{} made", data("eval")));
+    let given = |(name, file): (&str, &str)| {
+        data(&format!("eval/{file}")).replacen('`', &format!("`{name}="), 1)
+    };
+    let arrow = ["sciq", "arc_easy", "arc_challenge", "piqa", "openbookqa", "boolq"]
+        .map(|name| given((name, &format!("{name}_validation.arrow"))));
+    let made = ["logiqa", "hellaswag", "lambada"].map(|name| format!("{name}=made/{name}.jsonl"));
+    let columns =
+        [&arrow[..], &made, &[given(("winogrande", "winogrande_xl_validation.arrow"))]].concat();
+    let foundry = [
+        ("arc_easy", "arc_easy.jsonl"),
+        ("logiqa", "logi_qa.jsonl"),
+        ("hellaswag", "hellaswag_part.jsonl"),
+        ("winogrande", "winogrande.jsonl"),
+        ("lambada", "lambada_openai.jsonl"),
+    ];
+    for (tasks, limit) in [
+        (columns, 60),
+        (foundry.map(given).into(), 60),
+        (vec![given(("gsm8k", "gsm8k_test.jsonl.gz"))], 8),
+    ] {
+        sandbox.run(&format!(
+            "eval {story} --task {} --limit {limit} --out result --overwrite",
+            tasks.join(" --task ")
+        ));
+        sandbox.python("check_tasks.py", &format!("{story} result {limit} {}", tasks.join(" ")));
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and Python with tests/python/requirements.txt"]
+fn dsir_gives_the_weights_of_the_data_selection_package() {
+    let (sandbox, tokenizer) = (Sandbox::empty(), data("tokenizers/bpe-4096.json"));
+    let pool = ["forms/openwebmath_sample.json", "target/web-test.jsonl"].map(data).join(" ");
+    for (inputs, name) in [(pool, "pool"), (data("target/math-valid.jsonl"), "target")] {
+        sandbox
+            .run(&format!("tokenize {inputs} --tokenizer {tokenizer} --seq-len 128 --out {name}"));
+    }
+    for (name, option) in [("sums", ""), ("means", "--per-ngram")] {
+        sandbox.run(&format!("fit dsir pool --target target {option} --out dsir --overwrite"));
+        sandbox.run(&format!("score pool --scorer dsir --out {name}"));
+    }
+    sandbox.python("check_dsir.py", "pool target sums means");
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn every_openwebmath_page_that_leaks_a_gsm8k_question_is_excluded() {
+    let sandbox = Sandbox::empty();
+    let inputs =
+        ["forms/openwebmath_gsm8k_overlap.json", "target/math-valid.jsonl"].map(data).join(" ");
+    sandbox.run(&format!(
+        "tokenize {inputs} --tokenizer {} --seq-len 64 --pack document --out pool",
+        data("tokenizers/tinyllama.json")
+    ));
+    sandbox.run("score pool --random --out scores");
+    let kept = sandbox.run(&format!(
+        "select scores --top 1 --unit document --exclude-overlap {} --out kept",
+        data("eval/gsm8k_test.jsonl.gz")
+    ));
+    assert!(
+        kept["documents"] == 150
+            && kept["sources"].as_object().unwrap().keys().eq(["target/math-valid.jsonl"]),
+        "{kept}"
+    );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_tokens_of_real_text_add_up_to_its_bytes() {
+    let folder = repository().join("../shared/data");
+    let records = std::fs::read_to_string(folder.join("target/math-valid.jsonl")).unwrap();
+    for name in ["bpe-4096", "gpt-neox", "tinyllama"] {
+        let tokenizer =
+            tokensift_datasets::Tokenizer::open(&folder.join(format!("tokenizers/{name}.json")))
+                .unwrap();
+        let end = tokenizer.end_of_text(None).unwrap();
+        let lengths = tokenizer.byte_lengths(end).unwrap();
+        for record in records.lines() {
+            let text = format!(
+                "{} 日本語 🙂",
+                record.parse::<serde_json::Value>().unwrap()["text"].as_str().unwrap()
+            );
+            let ids = [vec![end], tokenizer.encode(&text).unwrap(), vec![end]].concat();
+            let bytes: u32 = ids.windows(2).map(|pair| lengths.of(pair[1], pair[0])).sum();
+            // After normalizing, which only GPT-NeoX's does.
+            assert_eq!(
+                bytes as usize,
+                tokenizer.decode(&ids[1..ids.len() - 1]).unwrap().len(),
+                "{name}"
+            );
+        }
+    }
+}

@@ -139,3 +139,23 @@ fn the_recipe_in_the_manual_runs() {
     let line = "run recipe.toml --out run --set pool.inputs=raw --set steps=2 --set scorer.steps=2";
     assert_eq!(sandbox.run(line)["stages"]["round-2/llm"]["total_steps"], 6);
 }
+
+#[test]
+fn an_empty_list_leaves_a_key_out_which_resets_the_scorer_in_each_round() {
+    let sandbox = Sandbox::with_stores();
+    let appendix_b = [
+        "distill_steps=2",
+        "reset_every=1",
+        "kl_weight=0",
+        "lower_steps=2",
+        "lower_batch_size=6",
+        "scorer=[]",
+    ];
+    sandbox.run(&format!(
+        "{} --set scorer.{} --out run",
+        bliss_recipe(),
+        appendix_b.join(" --set scorer.")
+    ));
+    assert_eq!(input_of(&sandbox, "run/round-2/scorer", "scorer"), Value::Null);
+    assert_eq!(input_of(&sandbox, "run/round-2/scorer", "LLM"), "../../round-1/llm");
+}

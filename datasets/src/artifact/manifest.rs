@@ -37,6 +37,10 @@ pub enum Kind {
     Evaluation,
     /// Rows for another trainer.
     Export,
+    /// The share of each domain in a mixture.
+    Weights,
+    /// Methods beside a random control.
+    Comparison,
 }
 
 impl Display for Kind {

@@ -40,7 +40,8 @@ pub(super) struct NanoGpt(Stream);
 
 impl NanoGpt {
     pub fn new(store: &Store, masked: bool, folder: &Path) -> Result<Self> {
-        if let size @ 65_537.. = store.vocabulary_size() {
+        let size = store.vocabulary_size();
+        if size > NARROW_VOCABULARY {
             let cause =
                 format!("its tokenizer has {size} tokens, which do not fit nanoGPT's 16-bit ids");
             return Err(Error::new(store.artifact().path(), cause)

@@ -220,7 +220,8 @@ impl Table {
         Self {
             delimiter,
             columns: names.len(),
-            has_fields: check_names(&names, reading, Path::new("")).is_ok(),
+            has_fields: !reading.fields().is_empty()
+                && check_names(&names, reading, Path::new("")).is_ok(),
             has_names: names.iter().all(word),
             regular: 2 * matching > records.len(),
         }

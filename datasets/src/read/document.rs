@@ -34,13 +34,18 @@ pub(crate) struct Extractor<'a> {
 }
 
 impl Extractor<'_> {
-    pub fn extract(&self, json: &[u8]) -> Result<Document> {
+    /// Hands the fields of the record `json` to `take`.
+    pub(super) fn with_object<T>(
+        &self,
+        json: &[u8],
+        take: impl FnOnce(Object) -> Result<T>,
+    ) -> Result<T> {
         let json = utf8(json, self.shard)?;
         if let Some(first) = json.trim_start().chars().next().filter(|&first| first != '{') {
             return Err(self.broken(format!("starts with {first:?}, so it is not a JSON object")));
         }
         let repaired;
-        let mut object: Object = match serde_json::from_str(json) {
+        let object: Object = match serde_json::from_str(json) {
             Ok(object) => object,
             Err(cause) => {
                 repaired = without_nan(json);
@@ -56,11 +61,17 @@ impl Extractor<'_> {
                 return Err(too_deep(self.shard));
             }
         }
-        let mut used = Vec::new();
-        let body = self.body(&object, &mut used)?;
-        let mut indices = 0..;
-        object.retain(|_, _| indices.next().is_some_and(|index| !used.contains(&index)));
-        Ok(Document { body, fields: serde_json::to_string(&object).in_file(self.shard)? })
+        take(object)
+    }
+
+    pub fn extract(&self, json: &[u8]) -> Result<Document> {
+        self.with_object(json, |mut object| {
+            let mut used = Vec::new();
+            let body = self.body(&object, &mut used)?;
+            let mut indices = 0..;
+            object.retain(|_, _| indices.next().is_some_and(|index| !used.contains(&index)));
+            Ok(Document { body, fields: serde_json::to_string(&object).in_file(self.shard)? })
+        })
     }
 
     fn broken(&self, cause: String) -> Error {

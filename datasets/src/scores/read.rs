@@ -48,6 +48,14 @@ pub(crate) fn scan(
     Ok(())
 }
 
+/// Hands `visit` the `row_id` and score of each row of some scores or a selection, in order.
+pub fn each_score(table: &Artifact, mut visit: impl FnMut(u64, f32)) -> Result<()> {
+    scan(table, &[], |Scored { ids, scores, .. }| {
+        ids.iter().zip(scores).for_each(|(&id, &score)| visit(id, score));
+        Ok(())
+    })
+}
+
 /// Finds a store's rows in a table of scores or a selection.
 #[derive(Debug)]
 pub(crate) struct ScoreIndex {

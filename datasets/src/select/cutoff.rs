@@ -1,68 +1,73 @@
-//! Finds the k-th best of any number of scores, exactly, by counting them twice: by the upper half of
-//! their bits, and then, within the group that holds the k-th, by the lower half.
+//! Finds where a budget runs out among any number of keys, exactly, by counting them twice: by the
+//! upper half of their bits, and then, within the bucket where it runs out, by the lower half.
 
-use super::{SelectSettings, share_of};
 use crate::Result;
 
 const HALF: u32 = 16;
 
-pub(super) struct Cutoff {
-    pub candidates: u64,
-    pub wanted: u64,
-    /// The least and the greatest score that has been admitted.
-    pub kept: (f32, f32),
-    lowest: bool,
-    /// The rank of the last score that is kept, and how many more of that rank are.
-    last: u32,
-    ties: u64,
+/// A row, document or token, as far as ranking is concerned.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    /// Higher is better. It is not NaN.
+    pub key: f32,
+    /// What it takes from the budget.
+    pub weight: u64,
+    /// Whose budget that is.
+    pub group: usize,
 }
 
-/// A number that is smaller for a better score. `score` is not NaN.
-fn rank(score: f32, lowest: bool) -> u32 {
-    let bits = (score + 0.0).to_bits();
-    let rising = if bits >> 31 == 1 { !bits } else { bits | 1 << 31 };
-    if lowest { rising } else { !rising }
+/// For each group, the rank of the last key that is kept, and the room left for keys of that rank.
+pub(super) struct Cutoff(Vec<(u32, u64)>);
+
+/// A number that is smaller for a higher key.
+fn rank(key: f32) -> u32 {
+    let bits = (key + 0.0).to_bits();
+    if bits >> 31 == 1 { bits } else { !(bits | 1 << 31) }
 }
 
-/// The group that holds the `wanted`-th item, and how many are wanted from that group.
-fn locate(counts: &[u64], mut wanted: u64) -> (u32, u64) {
-    let mut group = 0;
-    while group + 1 < counts.len() && counts[group] < wanted {
-        wanted -= counts[group];
-        group += 1;
+/// The bucket in which `budget` runs out, and how much of it is left for that bucket.
+fn locate((counts, mut budget): (&Vec<u64>, u64)) -> (u32, u64) {
+    let mut bucket = 0;
+    while bucket + 1 < counts.len() && counts[bucket] < budget {
+        budget -= counts[bucket];
+        bucket += 1;
     }
-    (group as u32, wanted)
+    (bucket as u32, budget)
 }
 
 impl Cutoff {
-    /// `scan` goes through all scores, the same each time. `None` if there are none.
+    /// `scan` goes through all entries, the same each time. `budgets` is given each group's total
+    /// weight, and says how much of it to keep.
     pub fn find(
-        SelectSettings { top, lowest, .. }: SelectSettings,
-        scan: impl Fn(&mut dyn FnMut(f32)) -> Result<()>,
-    ) -> Result<Option<Self>> {
-        let mut counts = vec![0; 1 << HALF];
-        scan(&mut |score| counts[(rank(score, lowest) >> HALF) as usize] += 1)?;
-        let candidates @ 1.. = counts.iter().sum() else { return Ok(None) };
-        let wanted = share_of(candidates, top);
-        let (upper, within) = locate(&counts, wanted);
-        counts.fill(0);
-        scan(&mut |score| {
-            let rank = rank(score, lowest);
-            counts[rank as u16 as usize] += u64::from(rank >> HALF == upper);
+        groups: usize,
+        scan: impl Fn(&mut dyn FnMut(Entry)) -> Result<()>,
+        budgets: impl FnOnce(&[u64]) -> Result<Vec<u64>>,
+    ) -> Result<Self> {
+        let mut counts = vec![vec![0; 1 << HALF]; groups];
+        scan(&mut |entry| counts[entry.group][(rank(entry.key) >> HALF) as usize] += entry.weight)?;
+        let totals: Vec<u64> = counts.iter().map(|counts| counts.iter().sum()).collect();
+        let upper: Vec<_> = counts.iter().zip(budgets(&totals)?).map(locate).collect();
+        counts.iter_mut().for_each(|counts| counts.fill(0));
+        scan(&mut |Entry { key, weight, group }| {
+            if rank(key) >> HALF == upper[group].0 {
+                counts[group][rank(key) as u16 as usize] += weight;
+            }
         })?;
-        let (lower, ties) = locate(&counts, within);
-        let kept = (f32::INFINITY, f32::NEG_INFINITY);
-        Ok(Some(Self { candidates, wanted, kept, lowest, last: upper << HALF | lower, ties }))
+        let refine = |(counts, &(upper, left))| {
+            let (lower, room) = locate((counts, left));
+            (upper << HALF | lower, room)
+        };
+        Ok(Self(counts.iter().zip(&upper).map(refine).collect()))
     }
 
-    /// Whether the next score, in the order of the scan, is kept.
-    pub fn admits(&mut self, score: f32) -> bool {
-        let rank = rank(score, self.lowest);
-        let admitted = rank < self.last || (rank == self.last && self.ties > 0);
-        if admitted {
-            self.ties -= u64::from(rank == self.last);
-            self.kept = (self.kept.0.min(score), self.kept.1.max(score));
+    /// Whether the next entry, in the order of the scan, is kept. None is after one that does not fit.
+    pub fn admits(&mut self, entry: Entry) -> bool {
+        let ((last, room), rank) = (&mut self.0[entry.group], rank(entry.key));
+        if rank != *last {
+            return rank < *last;
         }
-        admitted
+        let left = room.checked_sub(entry.weight);
+        *room = left.unwrap_or(0);
+        left.is_some()
     }
 }

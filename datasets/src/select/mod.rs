@@ -1,51 +1,25 @@
 //! Keeps the best rows, documents or tokens. Nothing is sorted or held, so any number of scores will do.
 
 mod cutoff;
+mod duplicates;
+mod overlap;
+mod ranking;
 mod row_set;
+mod settings;
 mod units;
 
 use std::path::Path;
 
-use serde::Serialize;
 use serde_json::{Map, json};
 
-use self::cutoff::Cutoff;
+use self::cutoff::{Cutoff, Entry};
+pub use self::overlap::Passages;
+use self::ranking::Ranking;
 pub use self::row_set::RowSet;
-use self::units::Candidates;
+pub use self::settings::{Amount, SelectSettings, Unit};
+use self::units::{Candidate, Candidates};
 use crate::artifact::{Artifact, Summary};
 use crate::{Error, Result, ScoreWriter, Store};
-
-/// What is ranked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Unit {
-    /// Rows, by their scores.
-    Row,
-    /// Whole documents, by the mean of their rows' scores, weighted by predicted tokens.
-    Document,
-    /// Predicted tokens, by their own scores. Rows in which none is kept are left out.
-    Token,
-}
-
-/// How much is kept.
-#[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
-pub struct SelectSettings {
-    /// The share to keep. Of equal scores, the earlier wins.
-    pub top: f64,
-    /// Whether low scores are the good ones.
-    pub lowest: bool,
-    /// What is ranked.
-    pub unit: Unit,
-}
-
-impl SelectSettings {
-    /// Keeps the share `top` of the rows, those with the highest scores.
-    pub fn new(top: f64) -> Self {
-        Self { top, lowest: false, unit: Unit::Row }
-    }
-}
 
 /// The share `fraction` of `count` things: rounded, and at least one if there is any.
 pub fn share_of(count: u64, fraction: f64) -> u64 {
@@ -53,24 +27,49 @@ pub fn share_of(count: u64, fraction: f64) -> u64 {
 }
 
 /// Writes into `folder` a selection from `scores`, which are about `store`. If `allowed` is given,
-/// only its rows are ranked. `progress` is told of further scores; each is read three times.
+/// only its rows are ranked. `progress` is told of further scores; each is read three times, or five
+/// for a band.
 pub fn select(
     scores: &Artifact,
     store: &Store,
-    settings: SelectSettings,
+    settings: &SelectSettings,
     allowed: Option<&RowSet>,
     folder: &Path,
     progress: &dyn Fn(u64),
 ) -> Result<Summary> {
-    let candidates = Candidates::new(scores, store, settings.unit, allowed, progress)?;
-    let mut cutoff =
-        Cutoff::find(settings, |visit| candidates.scores(visit))?.ok_or_else(|| {
-            let unit = format!("{:?}", settings.unit).to_lowercase();
-            let cause = if allowed.is_some() { "meets the condition" } else { "has a score" };
-            Error::new(scores.path(), format!("no {unit} {cause}"))
-        })?;
-    let (mut writer, mut sources) = (ScoreWriter::new(folder), Vec::<(u64, u64)>::new());
-    candidates.choose(&mut cutoff, |id, score, mask| {
+    let candidates = Candidates::new(scores, store, settings, allowed, progress)?;
+    let (ranking, unit) =
+        (Ranking::new(settings, store)?, format!("{:?}", settings.unit).to_lowercase());
+    let refuse = |cause: String| Error::new(scores.path(), cause);
+    let find = |wanted: &dyn Fn(u64) -> u64| {
+        let scan = |visit: &mut dyn FnMut(Entry)| {
+            candidates.each(&mut |candidate| visit(ranking.entry(candidate)))
+        };
+        Cutoff::find(ranking.groups(), scan, |totals| match totals.iter().sum() {
+            0 if allowed.is_some() => Err(refuse(format!("no {unit} meets the conditions"))),
+            0 => Err(refuse(format!("no {unit} has a score"))),
+            total => (ranking.budgets(wanted(total), totals))
+                .map_err(|cause| refuse(cause).help("select less, or change --quota")),
+        })
+    };
+    let (mut cutoff, mut passed_over) = match settings.amount {
+        Amount::Top(share) => (find(&|total| share_of(total, share))?, None),
+        Amount::Tokens(budget) => (find(&|total| budget.min(total))?, None),
+        Amount::Band(from, to) => {
+            let before =
+                |total| ((total as f64 * from).round() as u64).min(share_of(total, to) - 1);
+            (find(&|total| share_of(total, to))?, Some(find(&before)?))
+        }
+    };
+
+    let (mut writer, mut tally) = (ScoreWriter::new(folder), Tally::default());
+    let mut sources = Vec::<(u64, u64)>::new();
+    let admits = |candidate| {
+        let entry = ranking.entry(candidate);
+        let too_good = passed_over.as_mut().is_some_and(|cutoff| cutoff.admits(entry));
+        tally.note(candidate, cutoff.admits(entry) && !too_good)
+    };
+    candidates.choose(admits, |id, score, mask| {
         match sources.last_mut() {
             Some((first, rows)) if Store::shard_of(*first) == Store::shard_of(id) => *rows += 1,
             _ => sources.push((id, 1)),
@@ -78,20 +77,44 @@ pub fn select(
         writer.push_selected(id, score, mask)
     })?;
     writer.finish()?;
-    let mut summary =
-        Summary::new(json!({"rows": sources.iter().map(|(_, rows)| rows).sum::<u64>()}));
-    match settings.unit {
-        Unit::Row => None,
-        Unit::Document => summary.counts.insert("documents".into(), cutoff.wanted.into()),
-        Unit::Token => summary.counts.insert("kept_tokens".into(), cutoff.wanted.into()),
-    };
+    let too_few = || refuse(format!("its best {unit} has more tokens than the budget"));
+    let (least, greatest) = tally.range.ok_or_else(too_few)?;
+
     let name =
         |&(id, rows): &(u64, u64)| (store.source(id).unwrap_or_default().into(), rows.into());
+    let mut summary = Summary::new(json!({
+        "rows": sources.iter().map(|(_, rows)| rows).sum::<u64>(),
+        "documents": (settings.unit == Unit::Document).then_some(tally.kept),
+        "kept_tokens": (settings.unit == Unit::Token).then_some(tally.kept),
+        "tokens": matches!(settings.amount, Amount::Tokens(_)).then_some(tally.tokens),
+    }));
+    summary.counts.retain(|_, count| !count.is_null());
     summary.counts.extend([
-        ("candidates".into(), cutoff.candidates.into()),
-        ("min_score".into(), cutoff.kept.0.into()),
-        ("max_score".into(), cutoff.kept.1.into()),
+        ("candidates".into(), tally.candidates.into()),
+        ("min_score".into(), least.into()),
+        ("max_score".into(), greatest.into()),
         ("sources".into(), sources.iter().map(name).collect::<Map<_, _>>().into()),
     ]);
     Ok(summary)
+}
+
+#[derive(Default)]
+struct Tally {
+    candidates: u64,
+    kept: u64,
+    /// These and the range of scores are of the kept candidates.
+    tokens: u64,
+    range: Option<(f32, f32)>,
+}
+
+impl Tally {
+    fn note(&mut self, Candidate { score, tokens, .. }: Candidate, kept: bool) -> bool {
+        self.candidates += 1;
+        if kept {
+            let (least, greatest) = self.range.unwrap_or((score, score));
+            self.range = Some((least.min(score), greatest.max(score)));
+            (self.kept, self.tokens) = (self.kept + 1, self.tokens + tokens);
+        }
+        kept
+    }
 }

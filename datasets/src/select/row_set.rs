@@ -1,10 +1,11 @@
 //! Some rows of a store, at one bit per row.
 
-use crate::{Result, Store};
+use crate::artifact::Artifact;
+use crate::{Result, Store, scores};
 
 /// A set of a store's rows.
 pub struct RowSet<'a> {
-    store: &'a Store,
+    pub(super) store: &'a Store,
     bits: Vec<u64>,
 }
 
@@ -31,11 +32,30 @@ impl<'a> RowSet<'a> {
         Ok(rows)
     }
 
+    /// The rows of `store` that have one of `scores`, and that are in `allowed` if that is given.
+    pub fn scored(store: &'a Store, scores: &Artifact, allowed: Option<&Self>) -> Result<Self> {
+        let mut rows = Self::new(store);
+        scores::scan(scores, &[], |scored| scored.ids.iter().try_for_each(|&id| rows.insert(id)))?;
+        let others = allowed.iter().flat_map(|allowed| &allowed.bits);
+        rows.bits.iter_mut().zip(others).for_each(|(own, other)| *own &= other);
+        Ok(rows)
+    }
+
     /// Adds the row `id`.
     pub fn insert(&mut self, id: u64) -> Result<()> {
         let position = self.store.position(id)?;
         self.bits[(position / 64) as usize] |= 1 << (position % 64);
         Ok(())
+    }
+
+    pub(super) fn remove(&mut self, id: u64) -> Result<()> {
+        let position = self.store.position(id)?;
+        self.bits[(position / 64) as usize] &= !(1 << (position % 64));
+        Ok(())
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.bits.iter().map(|word| u64::from(word.count_ones())).sum()
     }
 
     pub(super) fn contains(&self, id: u64) -> Result<bool> {

@@ -1,15 +1,33 @@
 //! Goes through the rows, documents or tokens that may be selected, in the order of the store.
 
-use super::{Cutoff, RowSet, Unit};
+use super::{Amount, RowSet, SelectSettings, Unit};
 use crate::artifact::Artifact;
 use crate::scores::{self, Scored, TOKEN_SCORES};
-use crate::store::LOSS_MASK;
+use crate::store::{Extent, LOSS_MASK};
 use crate::{Error, Packing, Result, Store};
+
+/// A row, a document by its first row, or a token.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub row_id: u64,
+    /// Its place in the row, or 0 if it is not a token.
+    pub token: usize,
+    pub score: f32,
+    /// Its size. That of a row is 0 unless there is a budget of tokens, since it takes a look-up.
+    pub tokens: u64,
+}
+
+impl Candidate {
+    fn token(row_id: u64, token: usize, score: f32) -> Self {
+        Self { row_id, token, score, tokens: 1 }
+    }
+}
 
 pub(super) struct Candidates<'a> {
     table: &'a Artifact,
     store: &'a Store,
     unit: Unit,
+    has_budget: bool,
     allowed: Option<&'a RowSet<'a>>,
     progress: &'a dyn Fn(u64),
 }
@@ -21,7 +39,7 @@ impl<'a> Candidates<'a> {
     pub fn new(
         table: &'a Artifact,
         store: &'a Store,
-        unit: Unit,
+        &SelectSettings { unit, amount, .. }: &SelectSettings,
         allowed: Option<&'a RowSet>,
         progress: &'a dyn Fn(u64),
     ) -> Result<Self> {
@@ -31,41 +49,40 @@ impl<'a> Candidates<'a> {
                 Error::new(store.artifact().path(), cause).help("tokenize with --pack document")
             );
         }
-        Ok(Self { table, store, unit, allowed, progress })
+        let has_budget = matches!(amount, Amount::Tokens(_));
+        Ok(Self { table, store, unit, has_budget, allowed, progress })
     }
 
-    pub fn scores(&self, visit: &mut dyn FnMut(f32)) -> Result<()> {
+    pub fn each(&self, visit: &mut dyn FnMut(Candidate)) -> Result<()> {
         match self.unit {
-            Unit::Token => self.tokens(|_, _, scores, predicted| {
-                scores
-                    .iter()
-                    .zip(predicted)
-                    .filter(|(_, is)| **is)
-                    .for_each(|(&score, _)| visit(score));
+            Unit::Token => self.tokens(|id, _, scores, predicted| {
+                let places = (0..scores.len()).zip(predicted).filter(|(_, is)| **is);
+                places.for_each(|(at, _)| visit(Candidate::token(id, at, scores[at])));
                 Ok(())
             }),
-            _ => self.groups(&[], |_, score| {
-                visit(score);
+            _ => self.groups(&[], |_, candidate| {
+                visit(candidate);
                 Ok(())
             }),
         }
     }
 
-    /// Hands `keep` the id, score and mask of each row that `cutoff` admits in whole or in part.
+    /// Hands `keep` the id, score and mask of each row that `admits` takes in whole or in part.
     pub fn choose(
         &self,
-        cutoff: &mut Cutoff,
+        mut admits: impl FnMut(Candidate) -> bool,
         mut keep: impl FnMut(u64, f32, Option<&[bool]>) -> Result<()>,
     ) -> Result<()> {
         match self.unit {
             Unit::Token => self.tokens(|id, score, scores, predicted| {
-                let admit = |(&score, &is): (&f32, &bool)| is && cutoff.admits(score);
-                let mask: Vec<bool> = scores.iter().zip(predicted).map(admit).collect();
+                let admit =
+                    |(at, &is): (usize, &bool)| is && admits(Candidate::token(id, at, scores[at]));
+                let mask: Vec<bool> = (0..scores.len()).zip(predicted).map(admit).collect();
                 if mask.contains(&true) { keep(id, score, Some(&mask)) } else { Ok(()) }
             }),
-            _ => self.groups(&[LOSS_MASK], |rows, score| {
-                let rows = if cutoff.admits(score) { rows } else { &[] };
-                rows.iter().try_for_each(|(id, mask)| keep(*id, score, mask.as_deref()))
+            _ => self.groups(&[LOSS_MASK], |rows, candidate| {
+                let rows = if admits(candidate) { rows } else { &[] };
+                rows.iter().try_for_each(|(id, mask)| keep(*id, candidate.score, mask.as_deref()))
             }),
         }
     }
@@ -88,15 +105,50 @@ impl<'a> Candidates<'a> {
         })
     }
 
-    /// Each row by itself, or the rows of each document together, with their score.
+    fn extent_of(
+        &self,
+        id: u64,
+        extents: &mut impl Iterator<Item = Result<Extent>>,
+    ) -> Result<Extent> {
+        self.store.position(id)?;
+        let extent = extents.find(|extent| !extent.as_ref().is_ok_and(|extent| extent.row_id < id));
+        extent.unwrap_or_else(|| Err(Error::new(self.store.artifact().path(), "ends too soon")))
+    }
+
+    /// Each row by itself, or the rows of each document together.
     fn groups(
         &self,
         lists: &[&str],
-        mut visit: impl FnMut(&[Member], f32) -> Result<()>,
+        mut visit: impl FnMut(&[Member], Candidate) -> Result<()>,
     ) -> Result<()> {
-        let mut extents = self.store.extents().peekable();
-        let (mut members, mut total, mut weight, mut allowed) =
-            (Vec::<Member>::new(), 0.0, 0, true);
+        if self.unit == Unit::Document {
+            return self.documents(lists, visit);
+        }
+        let mut extents = self.store.extents();
+        self.scan(lists, |Scored { ids, scores, masks, .. }| {
+            let mut masks = masks.into_iter().flatten();
+            for (&row_id, &score) in ids.iter().zip(scores) {
+                let member = (row_id, masks.next());
+                if self.allows(row_id)? {
+                    let tokens = if self.has_budget {
+                        self.extent_of(row_id, &mut extents)?.tokens()
+                    } else {
+                        0
+                    };
+                    visit(&[member], Candidate { row_id, token: 0, score, tokens })?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn documents(
+        &self,
+        lists: &[&str],
+        mut visit: impl FnMut(&[Member], Candidate) -> Result<()>,
+    ) -> Result<()> {
+        let (mut extents, mut members) = (self.store.extents().peekable(), Vec::<Member>::new());
+        let (mut total, mut weight, mut tokens, mut allowed) = (0.0, 0, 0, true);
         let partial = |id: u64| {
             let cause =
                 format!("has a score for row_id {id}, but not for all rows of its document");
@@ -105,15 +157,7 @@ impl<'a> Candidates<'a> {
         self.scan(lists, |Scored { ids, scores, masks, .. }| {
             let mut masks = masks.into_iter().flatten();
             for (&id, &score) in ids.iter().zip(scores) {
-                let member = (id, masks.next());
-                if self.unit == Unit::Row {
-                    self.allows(id)?.then(|| visit(&[member], score)).transpose()?;
-                    continue;
-                }
-                let extent =
-                    extents.find(|extent| !extent.as_ref().is_ok_and(|extent| extent.row_id < id));
-                let extent = extent.transpose()?.filter(|extent| extent.row_id == id);
-                let extent = extent.ok_or_else(|| partial(id))?;
+                let (member, extent) = ((id, masks.next()), self.extent_of(id, &mut extents)?);
                 match members.last() {
                     Some((last, _)) if last + 1 != id => return Err(partial(*last)),
                     None if !extent.starts_document => return Err(partial(id)),
@@ -123,15 +167,18 @@ impl<'a> Candidates<'a> {
                     total += f64::from(score) * extent.predicted as f64;
                     weight += extent.predicted;
                 }
+                tokens += extent.tokens();
                 allowed &= self.allows(id)?;
                 if !matches!(extents.peek(), Some(Ok(next)) if !next.starts_document) {
                     let mean = if weight > 0 { (total / weight as f64) as f32 } else { score };
                     if mean.is_nan() {
                         return Err(self.not_a_number(id));
                     }
-                    allowed.then(|| visit(&members, mean)).transpose()?;
+                    let candidate =
+                        Candidate { row_id: members[0].0, token: 0, score: mean, tokens };
+                    allowed.then(|| visit(&members, candidate)).transpose()?;
                     members.clear();
-                    (total, weight, allowed) = (0.0, 0, true);
+                    (total, weight, tokens, allowed) = (0.0, 0, 0, true);
                 }
             }
             Ok(())

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use arrow::array::{AsArray, ListArray, RecordBatch, UInt32Array, UInt64Array};
+use arrow::array::{AsArray, LargeStringArray, ListArray, RecordBatch, UInt32Array, UInt64Array};
 
 use super::{DOCUMENTS, LOSS_MASK, Store};
 use crate::Result;
@@ -15,10 +15,27 @@ use crate::table::read_part;
 pub(crate) struct Extent {
     pub row_id: u64,
     pub documents: RangeInclusive<u64>,
+    /// How many tokens of each it holds.
+    pub lengths: Vec<u32>,
     /// Whether its first token is a document's first.
     pub starts_document: bool,
     /// The tokens that bear a loss.
     pub predicted: usize,
+}
+
+impl Extent {
+    pub fn tokens(&self) -> u64 {
+        self.lengths.iter().copied().map(u64::from).sum()
+    }
+}
+
+/// A document as the store lists it.
+pub(crate) struct Listing {
+    pub id: u64,
+    /// Its line or record in the input.
+    pub record: u64,
+    /// A JSON object.
+    pub fields: String,
 }
 
 /// The items of batches, one by one.
@@ -46,6 +63,17 @@ impl Store {
                         .and_then(|batch| extents(&batch, &part.path))
                         .map(|all| all.into_iter().map(Ok)),
                 )
+            })
+        })
+    }
+
+    /// Every document, in order.
+    pub(crate) fn documents(&self) -> impl Iterator<Item = Result<Listing>> + '_ {
+        self.artifact.parts(&format!("{DOCUMENTS}/")).into_iter().flat_map(|path| {
+            let batches = flatten(read_part(&path, &["document_id", "record", "fields"], None));
+            batches.flat_map(move |batch| {
+                let listed = batch.and_then(|batch| listings(&batch, &path));
+                flatten(listed.map(|all| all.into_iter().map(Ok)))
             })
         })
     }
@@ -93,6 +121,7 @@ fn extents(batch: &RecordBatch, path: &Path) -> Result<Vec<Extent>> {
     let extent = |(row, own): (usize, &[usize])| Extent {
         row_id: row_ids.value(row),
         documents: spans.ids.value(own[0])..=spans.ids.value(own[1] - 1),
+        lengths: spans.lengths.values()[own[0]..own[1]].into(),
         starts_document: spans.offsets.value(own[0]) == 0,
         predicted: match &masks {
             Some(masks) => masks[row].iter().filter(|&&kept| kept).count(),
@@ -100,4 +129,16 @@ fn extents(batch: &RecordBatch, path: &Path) -> Result<Vec<Extent>> {
         },
     };
     Ok(spans.bounds.windows(2).enumerate().map(extent).collect())
+}
+
+fn listings(batch: &RecordBatch, path: &Path) -> Result<Vec<Listing>> {
+    let ids = column::<UInt64Array>(batch, "document_id", path)?;
+    let records = column::<UInt64Array>(batch, "record", path)?;
+    let fields = column::<LargeStringArray>(batch, "fields", path)?;
+    let listing = |row| Listing {
+        id: ids.value(row),
+        record: records.value(row),
+        fields: fields.value(row).into(),
+    };
+    Ok((0..batch.num_rows()).map(listing).collect())
 }

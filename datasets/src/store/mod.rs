@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::extents::Extent;
 pub(crate) use self::flags::DocumentFlags;
 pub use self::pack::Packing;
 pub use self::trace::{Origin, Trace};
@@ -139,6 +140,11 @@ impl Store {
         self.layout.seq_len
     }
 
+    /// The mean number of tokens in a row.
+    pub fn mean_length(&self) -> f64 {
+        self.layout.shards.iter().map(|shard| shard.tokens).sum::<u64>() as f64 / self.len() as f64
+    }
+
     /// One more than the largest id that its tokenizer has.
     pub fn vocabulary_size(&self) -> usize {
         self.layout.vocabulary_size
@@ -236,13 +242,20 @@ impl Store {
         self.part_of(id).map(|part| part.first_position + (id - part.first_id))
     }
 
+    fn part_at(&self, position: u64) -> usize {
+        self.parts.partition_point(|part| part.first_position <= position) - 1
+    }
+
+    pub(crate) fn id_at(&self, position: u64) -> u64 {
+        let part = &self.parts[self.part_at(position)];
+        part.first_id + (position - part.first_position)
+    }
+
     /// The rows at `positions`, which rise.
     pub(crate) fn read(&self, positions: &[u64]) -> Result<Vec<Row>> {
-        let part_at =
-            |position: u64| self.parts.partition_point(|part| part.first_position <= position) - 1;
         let mut rows = Vec::with_capacity(positions.len());
-        for group in positions.chunk_by(|&a, &b| part_at(a) == part_at(b)) {
-            rows.extend(self.read_from(&self.parts[part_at(group[0])], group)?);
+        for group in positions.chunk_by(|&a, &b| self.part_at(a) == self.part_at(b)) {
+            rows.extend(self.read_from(&self.parts[self.part_at(group[0])], group)?);
         }
         Ok(rows)
     }

@@ -43,6 +43,8 @@ pub struct Origin {
     pub offset: u32,
     /// How many lie in this row.
     pub length: u32,
+    /// How many it has in all.
+    pub tokens: u64,
     /// Its fields other than the text.
     pub fields: Value,
 }
@@ -77,12 +79,13 @@ impl Store {
         for part in shard.iter().flat_map(|shard| &shard.documents) {
             if row < part.rows {
                 let path = self.artifact.path().join(DOCUMENTS).join(&part.name);
-                let batch = read_one(&path, &["record", "fields"], row)?;
+                let batch = read_one(&path, &["record", "tokens", "fields"], row)?;
                 let record = column::<UInt64Array>(&batch, "record", &path)?.value(0);
+                let tokens = column::<UInt64Array>(&batch, "tokens", &path)?.value(0);
                 let fields = column::<LargeStringArray>(&batch, "fields", &path)?.value(0);
                 // A field with half a surrogate pair was stored as it came, and is shown so.
                 let fields = serde_json::from_str(fields).unwrap_or_else(|_| fields.into());
-                return Ok(Origin { document_id, record, offset, length, fields });
+                return Ok(Origin { document_id, record, offset, length, tokens, fields });
             }
             row -= part.rows;
         }

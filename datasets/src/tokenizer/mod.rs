@@ -2,6 +2,7 @@
 
 mod bpe;
 mod end_of_text;
+mod lengths;
 mod long;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use std::str::FromStr;
 use tokenizers::pipeline::{EncodeOptions, Override, PipelineTokenizer};
 
 pub use self::bpe::train_bpe;
+pub use self::lengths::ByteLengths;
 use crate::error::InFile;
 use crate::store::TOKENIZER;
 use crate::{Error, Result};
@@ -128,6 +130,13 @@ impl Tokenizer {
     /// The ids of `text`, with no special tokens. One that is spelled out in it stays text.
     pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
         self.encode_any(text).in_file(&self.path)
+    }
+
+    /// The tokens that its file puts in front of a text, such as Llama's `<s>`. Stores leave them out.
+    pub fn start_tokens(&self) -> Result<Vec<u32>> {
+        let encoding = self.stable.encode_fast("a", true).in_file(&self.path)?;
+        let added = encoding.get_special_tokens_mask().iter().take_while(|&&added| added == 1);
+        Ok(encoding.get_ids()[..added.count()].into())
     }
 
     fn encode_any(&self, text: &str) -> Result<Vec<u32>, String> {

@@ -1,6 +1,7 @@
 //! Shards in, rows out.
 
 mod broken;
+mod choosing;
 mod common;
 mod exports;
 mod fields;

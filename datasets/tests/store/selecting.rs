@@ -5,7 +5,7 @@ use std::path::Path;
 use proptest::prelude::*;
 use tokensift_datasets::artifact::{Artifact, Kind, Plan, Summary};
 use tokensift_datasets::{
-    Packing, Result, Row, RowSet, Rows, ScoreWriter, SelectSettings, Unit, select,
+    Amount, Packing, Result, Row, RowSet, Rows, ScoreWriter, SelectSettings, Unit, select,
 };
 
 use crate::common::*;
@@ -40,10 +40,19 @@ pub fn choose(
     lowest: bool,
     allowed: Option<&RowSet>,
 ) -> Result<Rows> {
-    let output =
-        begin(&scores.path().with_extension(format!("{unit:?}")), plan_on(Kind::Selection, rows));
-    let mut settings = SelectSettings::new(top);
+    let mut settings = SelectSettings::new(Amount::Top(top));
     (settings.unit, settings.lowest) = (unit, lowest);
+    choose_with(scores, rows, &format!("{unit:?}"), &settings, allowed)
+}
+
+pub fn choose_with(
+    scores: &Artifact,
+    rows: &Rows,
+    name: &str,
+    settings: &SelectSettings,
+    allowed: Option<&RowSet>,
+) -> Result<Rows> {
+    let output = begin(&scores.path().with_extension(name), plan_on(Kind::Selection, rows));
     let summary = select(scores, rows.store(), settings, allowed, &output.folder(), &|_| {})?;
     Rows::of(output.finish(summary)?)
 }

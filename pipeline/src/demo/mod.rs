@@ -13,6 +13,7 @@ use tokensift_datasets::artifact::{Kind, Plan};
 use crate::context::Context;
 use crate::inspect::RowViewer;
 use crate::recipe::{check_run_folder, run_recipe};
+use crate::report;
 use crate::terminal::{Report, figure, log, one_line, table};
 
 const RECIPE: &str = include_str!("../../recipes/demo.toml");
@@ -78,14 +79,15 @@ impl Demo {
 
         let viewer = RowViewer::open(&self.out.join("scores"))?;
         let (best, worst) = (viewer.extremes(3, false)?, viewer.extremes(3, true)?);
+        let page = report::write_into(&self.out)?.display().to_string();
         let text = format!(
-            "\nThe best rows by BLISS score\n{}\n\nThe worst rows\n{}\n\nEqual steps from one warmed-up model; loss in nats per token, lower is better\n{results}\n\n{NOTICE}\nEvery stage is in {out}. Try: tokensift inspect {out}/selection",
+            "\nThe best rows by BLISS score\n{}\n\nThe worst rows\n{}\n\nEqual steps from one warmed-up model; loss in nats per token, lower is better\n{results}\n\n{NOTICE}\nOpen {page} for the pictures. Every stage is in {out}; try: tokensift inspect {out}/selection",
             excerpts(&best),
             excerpts(&worst),
             out = self.out.display(),
         );
         let json = json!({
-            "out": self.out.display().to_string(), "corpus": "generated",
+            "out": self.out.display().to_string(), "corpus": "generated", "report": page,
             "results": Map::from_iter(ARMS.map(losses)), "best": best, "worst": worst,
         });
         Ok(Report { text, json })

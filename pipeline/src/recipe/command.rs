@@ -3,15 +3,16 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context as _, Result, anyhow, bail};
 use clap::{Arg, Command, CommandFactory, Parser};
 
+use crate::context::{Context, Outcome};
 use crate::stages::StageCommand;
 
 /// One stage of one round, ready to run.
 #[derive(Debug, Parser)]
 #[command(no_binary_name = true, disable_help_flag = true, disable_help_subcommand = true)]
-pub(super) struct Job {
+pub(crate) struct Job {
     /// Its folder in the run folder.
     #[arg(skip)]
     pub name: String,
@@ -43,7 +44,21 @@ fn subcommand<'a>(root: &'a Command, name: &str) -> Result<&'a Command> {
     })
 }
 
-pub(super) fn parse(name: &str, mut keys: Vec<(String, Vec<String>)>, out: &Path) -> Result<Job> {
+impl Job {
+    /// A run folder belongs to its recipe, so this replaces what has gone stale.
+    pub fn run(&self, context: &Context, seed: Option<u64>) -> Result<Outcome> {
+        crate::interrupt::check()?;
+        let context =
+            Context { seed: self.seed.or(seed), overwrite: true, device: context.device.clone() };
+        self.command.stage().run(&context).with_context(|| format!("stage {}", self.name))
+    }
+}
+
+pub(crate) fn parse_job(
+    name: &str,
+    mut keys: Vec<(String, Vec<String>)>,
+    out: &Path,
+) -> Result<Job> {
     let position =
         keys.iter().position(|(key, _)| key == "command").context("the key command is missing")?;
     let words = keys.remove(position).1.join(" ");

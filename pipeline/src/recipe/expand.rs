@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use toml::{Table, Value};
 
-use super::command::{self, Job};
+use super::command::{Job, parse_job};
 use super::file::{Recipe, names};
 
 struct Scope<'a> {
@@ -63,7 +63,7 @@ pub(super) fn jobs(recipe: &Recipe, out: &Path) -> Result<Vec<Job>> {
                 let name =
                     round.map_or(stage.to_string(), |round| format!("round-{round}/{stage}"));
                 let folder = out.join(&name);
-                let job = scope.fill(keys).and_then(|keys| command::parse(&name, keys, &folder));
+                let job = scope.fill(keys).and_then(|keys| parse_job(&name, keys, &folder));
                 jobs.push(job.with_context(|| format!("stage {name}"))?);
                 scope.latest.insert(stage, folder);
             }

@@ -14,6 +14,7 @@ use clap::Args;
 use serde_json::{Map, json};
 use tokensift_datasets::InFile;
 
+pub(crate) use self::command::parse_job;
 use self::file::Recipe;
 pub(crate) use self::folder::check_run_folder;
 use crate::context::{Context, Outcome};
@@ -69,14 +70,8 @@ pub(crate) fn run_recipe(
     let jobs = expand::jobs(&recipe, out).context(origin.to_owned())?;
     let mut outcomes = Vec::new();
     for (job, number) in jobs.iter().zip(1..) {
-        crate::interrupt::check()?;
         log(format!("[{number}/{}] {}", jobs.len(), job.name));
-        let seed = job.seed.or(context.seed).or(recipe.seed);
-        // A run folder belongs to its recipe, which therefore replaces what has gone stale.
-        let context = Context { seed, overwrite: true, device: context.device.clone() };
-        let outcome =
-            job.command.stage().run(&context).with_context(|| format!("stage {}", job.name))?;
-        outcomes.push((job.name.clone(), outcome));
+        outcomes.push((job.name.clone(), job.run(context, context.seed.or(recipe.seed))?));
     }
     Ok(outcomes)
 }

@@ -1,50 +1,143 @@
 //! `tokensift eval`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use clap::Args;
-use serde_json::json;
+use anyhow::{Context as _, Result, bail};
+use clap::{ArgGroup, Args};
+use serde_json::{Map, Value, json};
 use tokensift_datasets::artifact::{Kind, Plan, Summary};
-use tokensift_lm::evaluate;
+use tokensift_datasets::{Metrics, Rows, Shard, Tokenizer};
+use tokensift_lm::{Model, Task, evaluate};
 
 use super::Stage;
-use super::inputs::{ModelInput, open_data};
+use super::inputs::{ModelInput, open_data, open_files};
+use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
 use crate::progress::Progress;
+use crate::values::{at_least, check_distinct, named};
+
+const SHOTS: u64 = 5;
 
 #[derive(Debug, Args)]
+#[command(group = ArgGroup::new("measured").required(true).multiple(true))]
 pub(crate) struct Eval {
     /// A model folder, or a name on the Hub
     model: PathBuf,
-    /// The store or selection to measure the loss on
-    #[arg(long)]
-    data: PathBuf,
-    /// Keep the result in this folder, so that asking again costs nothing
+    /// The store or selection to measure the loss and the bits per byte on
+    #[arg(long, group = "measured")]
+    data: Option<PathBuf>,
+    /// sciq, arc_easy, arc_challenge, logiqa, openbookqa, boolq, hellaswag, piqa, winogrande, lambada
+    /// or gsm8k, with its Hugging Face columns; or any task in llm-foundry's form
+    #[arg(long, value_name = "NAME=FILE", group = "measured", value_parser = named::<PathBuf>)]
+    task: Vec<(String, PathBuf)>,
+    /// Take only the first N items of each task
+    #[arg(long, value_name = "N", requires = "task", value_parser = at_least(1))]
+    limit: Option<u64>,
+    /// Solved problems in front of each question of gsm8k [default: 5]
+    #[arg(long, value_name = "N", requires = "task", value_parser = at_least(0))]
+    shots: Option<u64>,
+    /// The file whose first problems those are [default: the task's own]
+    #[arg(long, value_name = "FILE", requires = "task")]
+    shots_from: Option<PathBuf>,
+    /// Keep the result in this folder, with a table of the items, so that asking again costs nothing
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
 }
 
+/// An evaluation's inputs, checked but not read.
+struct Inputs {
+    model: ModelInput,
+    rows: Option<Rows>,
+    tasks: Vec<Vec<Shard>>,
+    shots: Vec<Shard>,
+}
+
 impl Stage for Eval {
+    fn check(&self) -> Result<(), Misuse> {
+        check_distinct("--task", self.task.iter().map(|task| &task.0))?;
+        let has_gsm8k = self.task.iter().any(|task| task.0.eq_ignore_ascii_case("gsm8k"));
+        if (self.shots.is_some() || self.shots_from.is_some()) && !has_gsm8k {
+            return Err(Misuse(
+                "--shots and --shots-from need the task gsm8k; the others are zero-shot".into(),
+            ));
+        }
+        Ok(())
+    }
+
     fn run(&self, context: &Context) -> Result<Outcome> {
         let mut plan = Plan::new(Kind::Evaluation);
-        let rows = open_data(&self.data, &mut plan)?;
-        let model = ModelInput::trained("model", &self.model, rows.store(), &mut plan)?;
-        let measure = || -> Result<Summary> {
-            let progress = Progress::new("eval", 0, rows.count());
-            let result = evaluate(&model.load(context)?, &rows, &|rows, tokens| {
-                progress.advance(rows as u64, tokens, None)
-            })?;
-            Ok(Summary::new(json!({"loss": result.loss, "tokens": result.tokens, "tasks": {}})))
+        let rows = self.data.as_ref().map(|data| open_data(data, &mut plan)).transpose()?;
+        let model =
+            ModelInput::open("model", &self.model, rows.as_ref().map(Rows::store), &mut plan)?;
+        let files = |(name, file): &(String, PathBuf)| {
+            open_files(&format!("task {name}"), std::slice::from_ref(file), &mut plan)
         };
+        let tasks = self.task.iter().map(files).collect::<Result<_>>()?;
+        let shots = open_files("shots", self.shots_from.as_slice(), &mut plan)?;
+        plan.setting("limit", self.limit).setting("shots", self.shots);
+        let inputs = Inputs { model, rows, tasks, shots };
         match &self.out {
-            Some(out) => context.produce(out, plan, |_| measure()),
+            Some(out) => context.produce(out, plan, |output| {
+                self.measure(&inputs, Some(&output.folder()), context)
+            }),
             None => Ok(Outcome {
                 kind: Kind::Evaluation,
                 out: None,
                 reused: false,
-                counts: measure()?.counts,
+                counts: self.measure(&inputs, None, context)?.counts,
             }),
         }
     }
+}
+
+impl Eval {
+    fn measure(
+        &self,
+        inputs: &Inputs,
+        folder: Option<&Path>,
+        context: &Context,
+    ) -> Result<Summary> {
+        let read = |((name, _), files): (&(String, _), &Vec<Shard>)| Task::read(name, files);
+        let tasks = self.task.iter().zip(&inputs.tasks).map(read).collect::<Result<Vec<_>, _>>()?;
+        let shots =
+            self.shots_from.as_ref().map(|_| Task::read("gsm8k", &inputs.shots)).transpose()?;
+        let tokenizer = tasks.first().map(|_| inputs.model.tokenizer()).transpose()?;
+        let model = inputs.model.load(context)?;
+        let nothing = || Ok(Summary::new(json!({"loss": null, "tokens": 0})));
+        let mut summary =
+            inputs.rows.as_ref().map_or_else(nothing, |rows| loss_on(&model, rows))?;
+
+        let (mut figures, mut items) = (Map::new(), Metrics::default());
+        for ((name, _), task) in self.task.iter().zip(&tasks) {
+            let limit = self.limit.map_or(task.count(), |limit| task.count().min(limit as usize));
+            let progress = Progress::new(name, 0, limit as u64);
+            let shots = (shots.as_ref().unwrap_or(task), self.shots.unwrap_or(SHOTS) as usize);
+            let tokenizer = tokenizer.as_ref().context("tasks need a tokenizer")?;
+            let advance = |items| progress.advance(items as u64, 0, None);
+            let result = task.evaluate(&model, tokenizer, limit, shots, &advance)?;
+            figures.insert(name.clone(), result.figures.into());
+            for (item, number) in result.items.into_iter().zip(1..) {
+                let Value::Object(mut item) = item else { bail!("an item's result is no object") };
+                item.shift_insert(0, "item".into(), json!(number));
+                item.shift_insert(0, "task".into(), json!(name));
+                items.push(&item);
+            }
+        }
+        folder.iter().try_for_each(|folder| items.write_as(&folder.join("part-00000.parquet")))?;
+        summary.counts.insert("tasks".into(), figures.into());
+        Ok(summary)
+    }
+}
+
+fn loss_on(model: &Model, rows: &Rows) -> Result<Summary> {
+    let (store, progress) = (rows.store(), Progress::new("eval", 0, rows.count()));
+    let lengths = Tokenizer::open(&store.tokenizer_path())?.byte_lengths(store.end_of_text().1)?;
+    let result = evaluate(model, rows, Some(&lengths), &|rows, tokens| {
+        progress.advance(rows as u64, tokens, None)
+    })?;
+    let mut summary = Summary::new(
+        json!({"loss": result.loss, "tokens": result.tokens, "bits_per_byte": result.bits_per_byte}),
+    );
+    summary.layout = json!({"blocks": result.blocks});
+    Ok(summary)
 }

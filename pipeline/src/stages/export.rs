@@ -10,10 +10,12 @@ use tokensift_datasets::{DocumentExport, TokenFormat, export};
 
 use super::Stage;
 use super::inputs::Data;
+use super::mixing::Mixing;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
 use crate::progress::Progress;
 use crate::terminal::log;
+use crate::values::at_least;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -46,6 +48,12 @@ pub(crate) struct Export {
     /// Where the store's inputs are now, if they have moved (jsonl)
     #[arg(long = "input", value_name = "INPUT")]
     inputs: Vec<PathBuf>,
+    #[command(flatten)]
+    mixing: Mixing,
+    /// The rows to write in those shares; a domain with too few repeats them [default: as many as
+    /// there are]
+    #[arg(long, value_name = "N", requires = "weights", value_parser = at_least(1))]
+    rows: Option<u64>,
 }
 
 impl Stage for Export {
@@ -55,6 +63,9 @@ impl Stage for Export {
         }
         if !self.inputs.is_empty() && self.format != Format::Jsonl {
             return Err(Misuse("--input needs --format jsonl".into()));
+        }
+        if self.mixing.weights.is_some() && self.format == Format::Jsonl {
+            return Err(Misuse("--weights repeats rows, so it needs a format of tokens".into()));
         }
         Ok(())
     }
@@ -69,6 +80,8 @@ impl Stage for Export {
             plan.artifact("token scores", &scores);
             rows = rows.with_token_scores(&scores)?;
         }
+        let count = self.rows.unwrap_or(rows.count());
+        let rows = self.mixing.apply(rows, count, context.seed(), &mut plan)?;
         plan.setting("format", self.format);
         let format = match self.format {
             Format::Jsonl => None,

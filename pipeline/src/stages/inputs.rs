@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context as _, Result, bail};
 use clap::Args;
 use indicatif::DecimalBytes;
 use tokensift_datasets::artifact::{Artifact, Kind, Plan, hash_files};
-use tokensift_datasets::{Error, HubFiles, Rows, Store, from_hub};
-use tokensift_lm::{Config, Model, model_files};
-use tokensift_scoring::ScoreModel;
+use tokensift_datasets::{Error, HubFiles, Rows, Shard, ShardList, Store, Tokenizer, from_hub};
+use tokensift_kernels::Kernels;
+use tokensift_lm::{Config, Model, Trainer, model_files};
+use tokensift_scoring::{Dsir, ScoreModel, Scorer};
 
 use crate::context::Context;
 use crate::terminal::log;
@@ -65,15 +66,56 @@ pub(super) fn open_target(path: &Path, store: &Store, plan: &mut Plan) -> Result
     Ok(target)
 }
 
-/// Checks a scorer now, and loads it when the returned function is called.
-pub(super) fn open_scorer<'a>(
-    path: &'a Path,
-    store: &Store,
-    plan: &mut Plan,
-) -> Result<impl FnOnce(&Context) -> Result<ScoreModel> + use<'a>> {
-    plan.artifact("scorer", &Artifact::open_as(path, &[Kind::Scorer])?);
-    store.check_tokenizer_of(path)?;
-    Ok(move |context: &Context| Ok(ScoreModel::load(path, &context.device)?))
+/// The files behind `inputs`, which are not shards to tokenize.
+pub(super) fn open_files(role: &str, inputs: &[PathBuf], plan: &mut Plan) -> Result<Vec<Shard>> {
+    let list = ShardList::find(inputs)?;
+    for (file, fingerprint) in list.shards.iter().zip(list.fingerprints()?) {
+        plan.input(&format!("{role} {}", file.source), &file.path, fingerprint);
+    }
+    Ok(list.shards)
+}
+
+/// A scorer that has been checked against a store, but not loaded.
+pub(super) struct ScorerInput(Artifact);
+
+impl ScorerInput {
+    pub fn open(path: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+        let artifact = Artifact::open_as(path, &[Kind::Scorer])?;
+        store.check_tokenizer_of(path)?;
+        plan.artifact("scorer", &artifact);
+        Ok(Self(artifact))
+    }
+
+    /// A scorer for a fit to go on from.
+    pub fn earlier(path: Option<&Path>, store: &Store, plan: &mut Plan) -> Result<Option<Self>> {
+        match path.map(|path| Self::open(path, store, plan)).transpose()? {
+            Some(scorer) if scorer.is_dsir() => bail!(Error::new(
+                scorer.0.path(),
+                "is DSIR's, and has no score model to go on from"
+            )),
+            scorer => Ok(scorer),
+        }
+    }
+
+    fn is_dsir(&self) -> bool {
+        self.0.manifest().settings.get("method").is_some_and(|method| method == "dsir")
+    }
+
+    pub fn model(&self, context: &Context) -> Result<ScoreModel> {
+        Ok(ScoreModel::load(self.0.path(), &context.device)?)
+    }
+
+    pub fn load(
+        &self,
+        store: &Store,
+        kernels: Kernels,
+        context: &Context,
+    ) -> Result<Box<dyn Scorer>> {
+        Ok(match self.is_dsir() {
+            true => Box::new(Dsir::load(self.0.path(), store)?),
+            false => Box::new(self.model(context)?.with_kernels(kernels)),
+        })
+    }
 }
 
 /// A model that has been checked against a store, but not loaded: its stage may turn out to be done.
@@ -88,26 +130,49 @@ pub(super) struct ModelInput {
 impl ModelInput {
     /// A model folder, or a name on the Hub.
     pub fn trained(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+        Self::open(role, name, Some(store), plan)
+    }
+
+    /// The same, where there may be no store for it to fit.
+    pub fn open(role: &str, name: &Path, store: Option<&Store>, plan: &mut Plan) -> Result<Self> {
         let folder = &local_or_hub(name, HubFiles::Model)?;
         let artifact = Artifact::exists(folder)
             .then(|| Artifact::open_as(folder, &[Kind::Model]))
             .transpose()?;
         let files = model_files(folder)?;
-        if folder.join("tokenizer.json").is_file() {
-            store.check_tokenizer_of(folder)?;
-        } else {
-            log(format!(
+        match store {
+            Some(store) if folder.join("tokenizer.json").is_file() => {
+                store.check_tokenizer_of(folder)?
+            }
+            Some(_) => log(format!(
                 "warning: {} has no tokenizer.json, so its ids are taken to be the store's",
                 folder.display()
-            ));
+            )),
+            None => {}
         }
-        let config = read_config(&folder.join("config.json"), store)?;
+        let path = folder.join("config.json");
+        let config =
+            store.map_or_else(|| Ok(Config::read(&path)?), |store| read_config(&path, store))?;
         plan.input(role, folder, hash_files(&files)?);
         Ok(Self { config, folder: Some(folder.into()), artifact })
     }
 
-    /// A preset, a `config.json`, a model folder, or a name on the Hub.
-    pub fn any(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+    /// A model to train: a preset, a `config.json`, a model folder, or a name on the Hub.
+    pub fn trainable(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
+        let model = Self::any(role, name, store, plan)?;
+        if !model.config.is_trainable() {
+            bail!(
+                Error::new(
+                    name,
+                    format!("is a Qwen2, which tokensift cannot train, so it cannot be the {role}")
+                )
+                .help("it can serve score, eval, --reference and --llm")
+            );
+        }
+        Ok(model)
+    }
+
+    fn any(role: &str, name: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
         let text = name.to_string_lossy();
         let config = if let Some(config) =
             Config::preset(&text, store.vocabulary_size(), store.end_of_text().1, store.seq_len())
@@ -129,6 +194,26 @@ impl ModelInput {
             );
         };
         Ok(Self { config, folder: None, artifact: None })
+    }
+
+    /// The folder with the state of its optimizer, if tokensift trained it.
+    pub fn optimizer_state(&self, plan: &mut Plan) -> Result<Option<&Path>> {
+        let Some(folder) = self.artifact.as_ref().map(Artifact::path) else { return Ok(None) };
+        plan.input("optimizer state", folder, hash_files(&[folder.join(Trainer::OPTIMIZER_FILE)])?);
+        Ok(Some(folder))
+    }
+
+    /// The tokenizer in its folder.
+    pub fn tokenizer(&self) -> Result<Tokenizer> {
+        let tokenizer = Tokenizer::open(self.folder.as_ref().context("the model has no folder")?)?;
+        let (own, needed) = (self.config.vocabulary_size(), tokenizer.vocabulary_size());
+        if own < needed {
+            bail!(Error::new(
+                tokenizer.path(),
+                format!("has {needed} tokens, but the model's vocab_size is {own}")
+            ));
+        }
+        Ok(tokenizer)
     }
 
     /// Loads the weights, or draws them.

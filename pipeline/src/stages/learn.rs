@@ -35,7 +35,6 @@ impl Pacing {
         }
     }
 
-    /// Takes `learner` to `steps` steps, from its checkpoint if there is one for `phase`.
     pub fn learn(
         &self,
         phase: &str,
@@ -43,32 +42,48 @@ impl Pacing {
         steps: u64,
         output: &Output,
     ) -> Result<()> {
-        if let Some(checkpoint) = checkpoint_of(phase, output) {
-            learner.restore(&checkpoint)?;
-            log(format!(
-                "{phase}: going on from the checkpoint after step {}",
-                learner.metrics().steps()
-            ));
-        }
-        let progress = Progress::new(phase, learner.metrics().steps(), steps);
-        let mut clock = self.checkpoints.start();
-        while learner.metrics().steps() < steps {
-            if learner.prepare()? {
-                let (loss, tokens) = learner.step()?;
-                progress.advance(1, tokens, Some(loss));
-            }
-            if learner.metrics().steps() < steps {
-                clock.tick(|| {
-                    Ok(output.save_checkpoint(|folder| {
-                        let folder = folder.join(phase);
-                        std::fs::create_dir(&folder).in_file(&folder)?;
-                        learner.save(&folder)
-                    })?)
-                })?;
-            }
-        }
-        Ok(())
+        drive(phase, learner, steps, &self.checkpoints, output)
     }
+}
+
+/// Takes `learner` to `steps` steps, from its checkpoint if there is one for `phase`.
+pub(super) fn drive(
+    phase: &str,
+    learner: &mut dyn Learner,
+    steps: u64,
+    checkpoints: &Checkpoints,
+    output: &Output,
+) -> Result<()> {
+    if let Some(checkpoint) = checkpoint_of(phase, output) {
+        learner.restore(&checkpoint)?;
+        log(format!(
+            "{phase}: going on from the checkpoint after step {}",
+            learner.metrics().steps()
+        ));
+    }
+    let progress = Progress::new(phase, learner.metrics().steps(), steps);
+    let mut clock = checkpoints.start();
+    while learner.metrics().steps() < steps {
+        if learner.prepare()? {
+            let (loss, tokens) = learner.step()?;
+            progress.advance(1, tokens, Some(loss).filter(|loss| !loss.is_nan()));
+        }
+        if learner.metrics().steps() < steps {
+            clock.tick(|| {
+                Ok(output.save_checkpoint(|folder| {
+                    let folder = folder.join(phase);
+                    std::fs::create_dir(&folder).in_file(&folder)?;
+                    learner.save(&folder)
+                })?)
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether the checkpoint is of another phase than `first`, which must then be a later one.
+pub(super) fn is_past(first: &str, output: &Output) -> bool {
+    output.checkpoint().is_some() && checkpoint_of(first, output).is_none()
 }
 
 pub(super) fn checkpoint_of(phase: &str, output: &Output) -> Option<PathBuf> {

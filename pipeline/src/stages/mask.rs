@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokensift_datasets::artifact::{Artifact, Kind, Plan};
-use tokensift_datasets::{Error, Rows};
+use tokensift_datasets::{Error, Row, Rows};
 use tokensift_lm::{Model, TokenMask, TrainSettings};
 use tokensift_scoring::{
     Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
@@ -64,6 +64,25 @@ pub(super) struct MaskOptions {
     /// The weight of training tokens in the reference's loss, lambda (blade) [default: 0.2]
     #[arg(long, value_name = "X", value_parser = not_negative)]
     penalty: Option<f64>,
+}
+
+/// A row as a mask left it. A trained model keeps a few, for the report to show.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MaskedRow {
+    pub row_id: u64,
+    pub input_ids: Vec<u32>,
+    pub loss_mask: Vec<bool>,
+}
+
+impl MaskedRow {
+    pub const FILE: &str = "masked-rows.json";
+    pub const KEPT: usize = 4;
+}
+
+impl From<Row> for MaskedRow {
+    fn from(row: Row) -> Self {
+        Self { row_id: row.id, input_ids: row.tokens, loss_mask: row.loss_mask.unwrap_or_default() }
+    }
 }
 
 /// A mask whose inputs have been checked, but whose models are not loaded yet.

@@ -8,6 +8,7 @@ mod fit;
 mod inputs;
 mod learn;
 mod mask;
+mod mixing;
 mod reading;
 mod score;
 mod select;
@@ -17,6 +18,7 @@ mod train;
 use anyhow::Result;
 use clap::Subcommand;
 
+pub(crate) use self::mask::MaskedRow;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
 
@@ -38,21 +40,15 @@ pub(crate) enum StageCommand {
     Train(train::Train),
     /// Fit a scorer that favours rows which help on a target
     #[command(subcommand)]
-    Fit(Fit),
-    /// Score every row with a scorer, a model's loss, or excess loss
+    Fit(Box<fit::Fit>),
+    /// Score every row with a scorer, a model's loss, excess loss, or your own scores
     Score(score::Score),
     /// Keep the rows, documents or tokens with the best scores
     Select(select::Select),
     /// Write rows for another trainer, or their documents
     Export(export::Export),
-    /// Measure a model's loss
+    /// Measure a model's loss, or its accuracy on tasks
     Eval(eval::Eval),
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum Fit {
-    /// Bilevel influence scoring with a small proxy model
-    Bliss(fit::FitBliss),
 }
 
 impl StageCommand {
@@ -60,7 +56,7 @@ impl StageCommand {
         match self {
             Self::Tokenize(stage) => stage,
             Self::Train(stage) => stage,
-            Self::Fit(Fit::Bliss(stage)) => stage,
+            Self::Fit(fit) => fit.stage(),
             Self::Score(stage) => stage,
             Self::Select(stage) => stage,
             Self::Export(stage) => stage,

@@ -7,17 +7,21 @@ use candle_core::DType;
 use clap::Args;
 use serde_json::json;
 use tokensift_bilevel::Decay;
-use tokensift_datasets::artifact::{Kind, Plan, Summary, hash_files};
+use tokensift_datasets::artifact::{Kind, Plan, Summary};
+use tokensift_datasets::{InFile, Rows};
 use tokensift_kernels::Precision;
 use tokensift_lm::{Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
 
 use super::inputs::{Data, ModelInput};
 use super::learn::{Pacing, final_mean};
-use super::mask::MaskOptions;
+use super::mask::{MaskOptions, MaskedRow};
+use super::mixing::Mixing;
 use super::{Stage, set};
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
 use crate::values::{at_least, not_negative, one_of, positive};
+
+const EVAL_ROWS: u64 = 256;
 
 #[derive(Debug, Args)]
 pub(crate) struct Train {
@@ -64,6 +68,17 @@ pub(crate) struct Train {
     /// Split the saved weights into files of at most this many megabytes
     #[arg(long, value_name = "MB", default_value = "5000", value_parser = at_least(1))]
     max_shard_size: u64,
+    /// Record the loss on a sample of this store as training goes, as eval_loss in the metrics
+    #[arg(long, value_name = "DATA")]
+    eval: Option<PathBuf>,
+    /// Steps between two such looks [default: a twentieth of --steps]
+    #[arg(long, value_name = "N", requires = "eval", value_parser = at_least(1))]
+    eval_every: Option<u64>,
+    /// The rows in that sample [default: 256]
+    #[arg(long, value_name = "N", requires = "eval", value_parser = at_least(1))]
+    eval_rows: Option<u64>,
+    #[command(flatten)]
+    mixing: Mixing,
     #[command(flatten)]
     pacing: Pacing,
     #[command(flatten)]
@@ -86,6 +101,21 @@ impl Train {
         settings.seed = context.seed();
         settings
     }
+
+    /// The rows of `--eval`, which are the same for every seed, and the steps between two looks.
+    fn watched(&self, trained_on: &Rows, plan: &mut Plan) -> Result<Option<(Rows, u64)>> {
+        let Some(path) = &self.eval else { return Ok(None) };
+        let rows = Rows::open(path)?;
+        trained_on.store().check_same_tokenizer(rows.store())?;
+        let (every, count) = (
+            self.eval_every.unwrap_or(self.steps.div_ceil(20)),
+            self.eval_rows.unwrap_or(EVAL_ROWS),
+        );
+        plan.artifact("held-out data", rows.artifact())
+            .setting("eval_every", every)
+            .setting("eval_rows", count);
+        Ok(Some((rows.sample(count as f64 / rows.count() as f64, 0), every)))
+    }
 }
 
 impl Stage for Train {
@@ -96,23 +126,18 @@ impl Stage for Train {
     fn run(&self, context: &Context) -> Result<Outcome> {
         let mut plan = Plan::new(Kind::Model);
         let mut rows = self.data.open(&mut plan)?;
-        let start = ModelInput::any("model", &self.model, rows.store(), &mut plan)?;
+        let start = ModelInput::trainable("model", &self.model, rows.store(), &mut plan)?;
         let settings = self.settings(&start, context);
         plan.settings(&settings)
             .setting("save_dtype", self.save_dtype.as_str())
             .setting("max_shard_size", self.max_shard_size);
         self.pacing.plan(&mut plan);
         let kernels = context.kernels(self.precision, &mut plan)?;
-        let carried =
-            start.artifact.as_ref().filter(|_| !self.fresh_optimizer).map(|model| model.path());
-        if let Some(folder) = carried {
-            plan.input(
-                "optimizer state",
-                folder,
-                hash_files(&[folder.join(Trainer::OPTIMIZER_FILE)])?,
-            );
-        }
+        let carried = if self.fresh_optimizer { None } else { start.optimizer_state(&mut plan)? };
         let mask = self.mask.plan(&settings, &mut rows, &mut plan)?;
+        let drawn = rows.count().max(settings.rows() as u64);
+        let rows = self.mixing.apply(rows, drawn, settings.seed, &mut plan)?;
+        let watched = self.watched(&rows, &mut plan)?;
 
         context.produce(&self.out, plan, |output| {
             let load = |model: &ModelInput| {
@@ -123,6 +148,9 @@ impl Stage for Train {
             if let Some(folder) = carried {
                 trainer.restore_optimizer(folder)?;
             }
+            if let Some((rows, every)) = watched {
+                trainer.watch(rows, every);
+            }
             self.pacing.learn("train", &mut trainer, self.steps, output)?;
 
             let (folder, mut options) = (output.folder(), SaveOptions::default());
@@ -132,6 +160,16 @@ impl Stage for Train {
             trainer.save_optimizer(&folder)?;
             trainer.metrics().write(&folder)?;
             save_tokenizer(rows.store(), &folder)?;
+            let masked: Vec<_> = trainer
+                .masked_rows()?
+                .into_iter()
+                .take(MaskedRow::KEPT)
+                .map(MaskedRow::from)
+                .collect();
+            if !masked.is_empty() {
+                let path = folder.join(MaskedRow::FILE);
+                std::fs::write(&path, serde_json::to_vec(&masked)?).in_file(&path)?;
+            }
             let total = |column| trainer.metrics().column(column).sum::<f64>() as u64;
             Ok(Summary::new(json!({
                 "parameters": start.config.parameter_count(),
@@ -140,6 +178,7 @@ impl Stage for Train {
                 "tokens": total("tokens"),
                 "kept_tokens": total("kept_tokens"),
                 "loss": final_mean(trainer.metrics(), "loss"),
+                "flops": trainer.flops(),
             })))
         })
     }

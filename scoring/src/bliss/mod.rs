@@ -7,11 +7,13 @@
 //!
 //! This file is the inner loop of the paper's Algorithm 1. Its rounds are a recipe's.
 
+mod distillation;
 mod objective;
 mod score_model;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod weigher;
 
 use std::path::Path;
 
@@ -22,13 +24,23 @@ use tokensift_datasets::{Metrics, Rows, Sampler};
 use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Learner, Model, Result};
 
+pub use self::distillation::Distillation;
 use self::objective::Problem;
 pub use self::score_model::ScoreModel;
-pub use self::settings::{BlissSettings, ProxyOptimizer};
+pub use self::settings::{BlissSettings, KlDirection, ProxyOptimizer};
+pub use self::weigher::DomainWeights;
+pub(crate) use self::weigher::Weigher;
+use crate::checkpoint;
 
-/// The state of one round of fitting.
-pub struct Bliss {
-    problem: Problem,
+const INITIAL: &str = "initial-proxy.safetensors";
+
+/// The state of one round of fitting a [`ScoreModel`], or [`DomainWeights`].
+pub struct Bliss<W = ScoreModel> {
+    problem: Problem<W>,
+    /// What the proxy is reset to, if it ever is.
+    initial: Option<Params>,
+    /// The mean tokens in a row of the pool, and of the target.
+    lengths: [f64; 2],
     proxy_optimizer: AdamW,
     scorer_optimizer: AdamW,
     pool: Sampler,
@@ -36,12 +48,12 @@ pub struct Bliss {
     metrics: Metrics,
 }
 
-impl Bliss {
+impl<W: Weigher> Bliss<W> {
     /// Starts from a warmed-up `proxy`, and from `scorer`, which is a new one or an earlier round's.
     /// Without an `llm` there is no KL term.
     pub fn new(
         proxy: Model,
-        scorer: ScoreModel,
+        scorer: W,
         llm: Option<Model>,
         pool: &Rows,
         target: &Rows,
@@ -54,6 +66,8 @@ impl Bliss {
                 "bliss pool",
             ),
             target: Sampler::new(target, settings.seed, "bliss target"),
+            initial: settings.reset_every.map(|_| proxy.params().clone()),
+            lengths: [pool, target].map(|rows| rows.store().mean_length()),
             problem: Problem { proxy, scorer, llm, settings },
             proxy_optimizer: AdamW::new(0.0),
             scorer_optimizer: AdamW::new(0.0),
@@ -62,8 +76,33 @@ impl Bliss {
     }
 
     /// The score model as it is now.
-    pub fn scorer(&self) -> &ScoreModel {
+    pub fn scorer(&self) -> &W {
         &self.problem.scorer
+    }
+
+    /// The cost of all its steps, and of a distillation before them.
+    pub fn flops(&self) -> f64 {
+        let (Problem { proxy, scorer, llm, settings }, [length, target_length]) =
+            (&self.problem, self.lengths);
+        let [row, target] = self.lengths.map(|length| proxy.config().flops(length));
+        let teaching =
+            |llm: Option<&Model>| llm.map_or(0.0, |llm| llm.config().flops(length).forward);
+        let weighing = scorer.row_flops(length) + teaching(self.problem.teacher());
+        let solving = match settings.solver_steps {
+            0 | 1 => 0.0,
+            steps => weighing + (steps - 1) as f64 * 2.0 * row.training(),
+        };
+        let upper = match settings.single_level {
+            true => target.forward + 3.0 * scorer.row_flops(target_length),
+            false => {
+                target.training() + solving + 2.0 * row.forward + 3.0 * scorer.row_flops(length)
+            }
+        };
+        let lower_rows = settings.lower_rows() as f64;
+        let lower = settings.lower_steps as f64 * lower_rows * (weighing + row.training());
+        let distilled = settings.distill_steps.unwrap_or(0) as f64 * lower_rows;
+        settings.steps as f64 * (lower + settings.batch_size as f64 * upper)
+            + distilled * (teaching(llm.as_ref()) + row.training())
     }
 
     /// Line 9: one step of the proxy on the weighted rows. Returns G.
@@ -81,25 +120,38 @@ impl Bliss {
     }
 }
 
-impl Learner for Bliss {
+impl<W: Weigher> Learner for Bliss<W> {
     fn step(&mut self) -> Result<(f64, usize)> {
         let settings = self.problem.settings.clone();
         let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
         let schedule =
             Schedule { peak: 1.0, warmup_steps: 0, steps: settings.steps, decay: Decay::Cosine };
-        let draws = settings.lower_steps + 2;
-        let draw =
-            |draw| Ok(Batch::new(&self.pool.batch(index * draws + draw, settings.batch_size)?));
-        let batches = (0..draws).map(draw).collect::<Result<Vec<_>>>()?;
-        let target = Batch::new(&self.target.batch(index, settings.batch_size)?);
-        let (curvature, judged, lower) = (&batches[0], &batches[1], &batches[2..]);
+        let (size, lower_size) = (settings.batch_size, settings.lower_rows());
+        let rows = self.pool.batch(index, 2 * size + settings.lower_steps as usize * lower_size)?;
+        let (curvature, judged, lower) = (&rows[..size], &rows[size..2 * size], &rows[2 * size..]);
+        let target = Batch::new(&self.target.batch(index, size)?);
 
-        let mut lower_loss = Tensor::new(0f64, self.problem.proxy.device())?;
-        for batch in lower {
-            lower_loss = self.update_proxy(batch, settings.proxy_lr * schedule.rate(index))?;
+        if let (Some(initial), Some(every)) = (&self.initial, settings.reset_every)
+            && index.is_multiple_of(every)
+        {
+            (*self.problem.proxy.params_mut(), self.proxy_optimizer) =
+                (initial.clone(), AdamW::new(0.0));
         }
-        let (target_loss, z) = self.problem.solve(curvature, &target)?;
-        let hypergradient = self.problem.hypergradient(judged, &z)?;
+        let zero = Tensor::new(0f64, self.problem.proxy.device())?;
+        let mut lower_loss = zero.clone();
+        for rows in lower.chunks(lower_size) {
+            lower_loss =
+                self.update_proxy(&Batch::new(rows), settings.proxy_lr * schedule.rate(index))?;
+        }
+        let (target_loss, z_norm, hypergradient, used) = if settings.single_level {
+            let (loss, gradient) = self.problem.direct_gradient(&target)?;
+            (loss, zero, gradient, lower)
+        } else {
+            let (loss, z) = self.problem.solve(&Batch::new(curvature), &target)?;
+            // A single solver step takes no Hessian product.
+            let used = &rows[if settings.solver_steps > 1 { 0 } else { size }..];
+            (loss, z.norm()?, self.problem.hypergradient(&Batch::new(judged), &z)?, used)
+        };
         let rate = settings.scorer_lr * schedule.rate(index);
         let norm = self.scorer_optimizer.step(
             self.problem.scorer.params_mut(),
@@ -108,7 +160,9 @@ impl Learner for Bliss {
             None,
         )?;
 
-        let read = to_host(&[&lower_loss, &target_loss, &z.norm()?, &norm])?;
+        let figures = self.problem.scorer.figures()?;
+        let own = [&lower_loss, &target_loss, &z_norm, &norm].into_iter();
+        let read = to_host(&own.chain(figures.iter().map(|figure| &figure.1)).collect::<Vec<_>>())?;
         let lower_loss = Error::check_finite(read[0], "the proxy's loss", number, "--proxy-lr")?;
         let target_loss = Error::check_finite(read[1], "the target loss", number, "--proxy-lr")?;
         let z_norm = Error::check_finite(read[2], "the solver's z", number, "--solver-lr")?;
@@ -116,9 +170,14 @@ impl Learner for Bliss {
         self.metrics.push(&json!({
             "step": number, "lower_loss": lower_loss, "target_loss": target_loss, "z_norm": z_norm, "hypergradient_norm": norm,
         }));
-        // A single solver step takes no Hessian product.
-        let used = batches.iter().skip(usize::from(settings.solver_steps <= 1));
-        Ok((target_loss, used.chain([&target]).map(|batch| batch.tokens().len()).sum()))
+        figures
+            .iter()
+            .zip(&read[4..])
+            .for_each(|((name, _), &value)| self.metrics.amend(name, value));
+        Ok((
+            target_loss,
+            used.iter().map(|row| row.tokens.len()).sum::<usize>() + target.tokens().len(),
+        ))
     }
 
     fn metrics(&self) -> &Metrics {
@@ -127,25 +186,18 @@ impl Learner for Bliss {
 
     fn save(&self, folder: &Path) -> Result<()> {
         let Problem { proxy, scorer, .. } = &self.problem;
-        for (name, params, optimizer) in [
-            ("proxy", proxy.params(), &self.proxy_optimizer),
-            ("scorer", scorer.params(), &self.scorer_optimizer),
-        ] {
-            params.save(&folder.join(format!("{name}.safetensors")))?;
-            optimizer.save(&folder.join(format!("{name}-optimizer.safetensors")))?;
-        }
+        checkpoint::save(folder, "proxy", proxy.params(), &self.proxy_optimizer)?;
+        checkpoint::save(folder, "scorer", scorer.params(), &self.scorer_optimizer)?;
+        self.initial.iter().try_for_each(|initial| initial.save(&folder.join(INITIAL)))?;
         Ok(self.metrics.save(folder)?)
     }
 
     fn restore(&mut self, folder: &Path) -> Result<()> {
         let Problem { proxy, scorer, .. } = &mut self.problem;
-        let device = proxy.device().clone();
-        for (name, params, optimizer) in [
-            ("proxy", proxy.params_mut(), &mut self.proxy_optimizer),
-            ("scorer", scorer.params_mut(), &mut self.scorer_optimizer),
-        ] {
-            *params = Params::load(&folder.join(format!("{name}.safetensors")), &device)?;
-            optimizer.restore(&folder.join(format!("{name}-optimizer.safetensors")), params)?;
+        checkpoint::restore(folder, "proxy", proxy.params_mut(), &mut self.proxy_optimizer)?;
+        checkpoint::restore(folder, "scorer", scorer.params_mut(), &mut self.scorer_optimizer)?;
+        if let Some(initial) = &mut self.initial {
+            *initial = Params::load(&folder.join(INITIAL), proxy.device())?;
         }
         self.metrics = Metrics::restore(folder)?;
         Ok(())

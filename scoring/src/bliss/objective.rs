@@ -5,18 +5,20 @@ use tokensift_bilevel::{Params, Probe, gdls};
 use tokensift_kernels::Teacher;
 use tokensift_lm::{Batch, Model, Result};
 
-use super::{BlissSettings, ScoreModel};
+use super::weigher::softmax;
+use super::{BlissSettings, Weigher};
 
-pub(super) struct Problem {
+pub(super) struct Problem<W> {
     pub proxy: Model,
-    pub scorer: ScoreModel,
+    pub scorer: W,
     pub llm: Option<Model>,
     pub settings: BlissSettings,
 }
 
 /// G on one batch, as a function of the proxy's weights alone.
 pub(super) struct LowerObjective<'a> {
-    problem: &'a Problem,
+    proxy: &'a Model,
+    weight_decay: f64,
     batch: &'a Batch,
     weights: Tensor,
     teacher: Option<Teacher>,
@@ -25,25 +27,27 @@ pub(super) struct LowerObjective<'a> {
 impl LowerObjective<'_> {
     /// G and ∇G at `params` (equation 2).
     pub fn gradient(&self, params: &Params) -> Result<(Tensor, Params)> {
-        let (proxy, decay) =
-            (self.problem.proxy.with_params(params.clone()), self.problem.settings.weight_decay);
+        let (proxy, decay) = (self.proxy.with_params(params.clone()), self.weight_decay);
         let (loss, gradient) = proxy.gradient(self.batch, &self.weights, self.teacher.as_ref())?;
         Ok(((loss + (params.dot(params)? * decay)?)?, gradient.combine(1.0, params, 2.0 * decay)?))
     }
 }
 
-/// The importance weights P. Scores lie between 0 and 1, so nothing overflows.
-fn softmax(scores: &Tensor) -> Result<Tensor> {
-    let raised = scores.exp()?;
-    Ok(raised.broadcast_div(&raised.sum_all()?)?)
-}
+impl<W: Weigher> Problem<W> {
+    /// The LLM, if there is a KL term.
+    pub fn teacher(&self) -> Option<&Model> {
+        self.llm.as_ref().filter(|_| self.settings.kl_weight > 0.0)
+    }
 
-impl Problem {
     pub fn lower_objective<'a>(&'a self, batch: &'a Batch) -> Result<LowerObjective<'a>> {
-        let gamma = self.settings.kl_weight;
-        let teacher = self.llm.as_ref().filter(|_| gamma > 0.0).map(|llm| llm.teach(batch, gamma));
-        let weights = batch.spread(&softmax(&self.scorer.scores(batch)?)?)?;
-        Ok(LowerObjective { problem: self, batch, weights, teacher: teacher.transpose()? })
+        let BlissSettings { kl_weight, weight_decay, no_softmax, .. } = self.settings;
+        let teach = |llm: &Model| llm.teach(batch, kl_weight, self.settings.divergence());
+        let scores = self.scorer.scores(batch)?;
+        let importance =
+            if no_softmax { (scores / batch.ids().len() as f64)? } else { softmax(&scores)? };
+        let (weights, teacher) =
+            (batch.spread(&importance)?, self.teacher().map(teach).transpose()?);
+        Ok(LowerObjective { proxy: &self.proxy, weight_decay, batch, weights, teacher })
     }
 
     /// Line 10: F on `target`, and z ≈ (∇²G)⁻¹ ∇F with the Hessian taken on `curvature` (equation 4).
@@ -67,11 +71,25 @@ impl Problem {
             batch.row_means(&self.proxy.with_params(params.clone()).losses(batch)?)
         };
         let influence = Probe::new(self.proxy.params(), z)?.slopes(row_losses)?; // [rows]: cᵢ = ∇Lᵢ·z
-        // Equation 5 is Σᵢ −Pᵢ(cᵢ − mean)·∇hᵢ: one backward pass, and no gradient per row.
+        self.weighted_gradient(batch, &influence.neg()?)
+    }
+
+    /// The single-level ablation: the mean loss of the rows of `target`, and the gradient of G on them.
+    pub fn direct_gradient(&self, target: &Batch) -> Result<(Tensor, Params)> {
+        let losses = target.row_means(&self.proxy.losses(target)?)?;
+        Ok((losses.mean_all()?, self.weighted_gradient(target, &losses)?))
+    }
+
+    /// The gradient of Σᵢ Pᵢ·vᵢ for constant `values`: Σᵢ Pᵢ(vᵢ − mean)·∇hᵢ. That is one backward pass,
+    /// and no gradient per row.
+    fn weighted_gradient(&self, batch: &Batch, values: &Tensor) -> Result<Params> {
         self.scorer.gradient(batch, |scores| {
+            if self.settings.no_softmax {
+                return Ok((values / batch.ids().len() as f64)?);
+            }
             let importance = softmax(scores)?; // [rows]: Pᵢ
-            let mean = (&importance * &influence)?.sum_all()?;
-            Ok((importance * mean.broadcast_sub(&influence)?)?)
+            let mean = (&importance * values)?.sum_all()?;
+            Ok((importance * values.broadcast_sub(&mean)?)?)
         })
     }
 }

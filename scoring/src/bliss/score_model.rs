@@ -7,6 +7,7 @@ use tokensift_bilevel::{Bound, Params};
 use tokensift_kernels::{Kernels, Value, to_host};
 use tokensift_lm::{Batch, Config, Model, Result};
 
+use super::Weigher;
 use crate::{Scorer, Scores};
 
 const FILE: &str = "scorer.safetensors";
@@ -46,14 +47,6 @@ impl ScoreModel {
         Self { trunk: self.trunk.with_kernels(kernels) }
     }
 
-    pub(super) fn params(&self) -> &Params {
-        self.trunk.params()
-    }
-
-    pub(super) fn params_mut(&mut self) -> &mut Params {
-        self.trunk.params_mut()
-    }
-
     fn forward(&self, weights: &Bound, batch: &Batch) -> Result<Value> {
         let pooled =
             Kernels::FUSED.mean_pool(&self.trunk.hidden(weights, batch)?, batch.bounds())?; // [rows, width]
@@ -63,17 +56,29 @@ impl ScoreModel {
             |x: &[Tensor]| (x[0].to_dtype(DType::F64)? * 0.5)?.tanh()?.affine(0.5, 0.5)?.squeeze(1);
         Ok(Value::formula(&[&logits], sigmoid)?)
     }
+}
 
-    /// Each row's score h, in f64 and on the device.
-    pub(super) fn scores(&self, batch: &Batch) -> Result<Tensor> {
+impl Weigher for ScoreModel {
+    fn params(&self) -> &Params {
+        self.trunk.params()
+    }
+
+    fn params_mut(&mut self) -> &mut Params {
+        self.trunk.params_mut()
+    }
+
+    fn row_flops(&self, length: f64) -> f64 {
+        self.trunk.config().flops(length).trunk
+    }
+
+    fn scores(&self, batch: &Batch) -> Result<Tensor> {
         let scores =
             |(_, piece)| Ok(self.forward(&self.params().constants(), &piece)?.tensor().clone());
         Ok(Tensor::cat(&self.trunk.passes(batch).map(scores).collect::<Result<Vec<_>>>()?, 0)?)
     }
 
-    /// The gradient of Σᵢ sᵢ · hᵢ, where `slopes` derives the constants s from the scores h. When the
-    /// batch fits one pass, the same forward pass serves both.
-    pub(super) fn gradient(
+    /// When the batch fits one pass, the same forward pass serves the slopes and the gradient.
+    fn gradient(
         &self,
         batch: &Batch,
         slopes: impl Fn(&Tensor) -> Result<Tensor>,
@@ -99,5 +104,9 @@ impl ScoreModel {
 impl Scorer for ScoreModel {
     fn score(&self, batch: &Batch) -> Result<Scores> {
         Ok(Scores::of_rows(to_host(&[&self.scores(batch)?])?))
+    }
+
+    fn flops(&self, length: f64) -> f64 {
+        self.row_flops(length)
     }
 }

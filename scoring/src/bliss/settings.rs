@@ -1,6 +1,7 @@
 //! The hyperparameters of BLISS, and their defaults.
 
 use serde::Serialize;
+use tokensift_kernels::Divergence;
 use tokensift_lm::Config;
 
 /// How the proxy takes its steps.
@@ -11,6 +12,16 @@ pub enum ProxyOptimizer {
     Adam,
     /// As line 9 of Algorithm 1 is written.
     Sgd,
+}
+
+/// Which divergence ties the proxy to the LLM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum KlDirection {
+    /// KL(proxy ‖ LLM), as in the paper.
+    ProxyLlm,
+    /// KL(LLM ‖ proxy), as in the authors' code.
+    LlmProxy,
 }
 
 /// One round of BLISS. The letters are the paper's.
@@ -41,11 +52,28 @@ pub struct BlissSettings {
     pub sample: f64,
     /// Decides that sample and the order of the rows.
     pub seed: u64,
+    /// Rows in the batches of the proxy's updates, if not `batch_size`.
+    pub lower_batch_size: Option<usize>,
+    /// The direction of the divergence, if not the paper's.
+    pub kl_direction: Option<KlDirection>,
+    /// Steps of a [`super::Distillation`] before the round (Appendix B).
+    pub distill_steps: Option<u64>,
+    /// The steps after which the proxy goes back to where the round began (Appendix B).
+    pub reset_every: Option<u64>,
+    /// The ablation in which the scores themselves weigh the rows (Appendix C.1).
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub no_softmax: bool,
+    /// The ablation in which the score model descends G on the target, with no hypergradient (section 6.1).
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub single_level: bool,
 }
 
 impl BlissSettings {
     /// The default number of steps.
     pub const STEPS: u64 = 300;
+
+    /// The default rows in a batch.
+    pub const BATCH_SIZE: usize = 16;
 
     /// The defaults for `steps` steps with a proxy like `config`.
     pub fn new(config: &Config, steps: u64) -> Self {
@@ -54,7 +82,7 @@ impl BlissSettings {
             * (Self::STEPS as f64 / steps.max(Self::STEPS) as f64).sqrt();
         Self {
             steps,
-            batch_size: 16,
+            batch_size: Self::BATCH_SIZE,
             lower_steps: 1,
             proxy_optimizer: ProxyOptimizer::Adam,
             proxy_lr: pace / 3.0,
@@ -65,6 +93,23 @@ impl BlissSettings {
             weight_decay: 1e-6,
             sample: 1.0,
             seed: 0,
+            lower_batch_size: None,
+            kl_direction: None,
+            distill_steps: None,
+            reset_every: None,
+            no_softmax: false,
+            single_level: false,
+        }
+    }
+
+    pub(super) fn lower_rows(&self) -> usize {
+        self.lower_batch_size.unwrap_or(self.batch_size)
+    }
+
+    pub(super) fn divergence(&self) -> Divergence {
+        match self.kl_direction {
+            Some(KlDirection::LlmProxy) => Divergence::TeacherFirst,
+            _ => Divergence::StudentFirst,
         }
     }
 }

@@ -9,7 +9,7 @@ use tokensift_bilevel::{Params, Probe};
 use tokensift_datasets::{Row, generator};
 use tokensift_lm::{Batch, Config, Model, Result};
 
-use super::{BlissSettings, Problem, ScoreModel};
+use super::{BlissSettings, KlDirection, Problem, ScoreModel, Weigher};
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
@@ -44,7 +44,7 @@ fn with_head(name: &str) -> Params {
         .collect()
 }
 
-fn problem(pass_tokens: usize) -> Problem {
+fn problem(pass_tokens: usize) -> Problem<ScoreModel> {
     let [proxy, llm] = ["proxy", "llm"].map(|name| model(name).with_pass_tokens(pass_tokens));
     let mut scorer = ScoreModel::new(&proxy).unwrap();
     *scorer.params_mut() = with_head("trunk");
@@ -79,7 +79,7 @@ fn the_lower_objective_and_its_gradient_are_exact() {
 
 #[test]
 fn the_hypergradient_agrees_with_double_backward_in_f64() {
-    let check = |problem: Problem| {
+    let check = |problem: Problem<ScoreModel>| {
         let (loss, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
         assert!((number(loss) - expected::<f64>("target_loss")).abs() < 1e-5);
         let z_error = relative_error(&z, model("z").params());
@@ -107,6 +107,29 @@ fn that_agreement_needs_every_term() {
         omit(&mut problem.settings);
         let (_, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
         assert!(relative_error(&z, model("z").params()) > 5e-3);
+    }
+}
+
+#[test]
+fn each_ablation_agrees_with_double_backward_in_f64() {
+    for name in ["llm_proxy", "no_softmax", "single_level"] {
+        let mut problem = problem(20);
+        problem.settings.kl_direction = (name == "llm_proxy").then_some(KlDirection::LlmProxy);
+        problem.settings.no_softmax = name == "no_softmax";
+        let (_, z) = problem.solve(&batch("curvature"), &batch("target")).unwrap();
+        let gradient = match name {
+            "single_level" => problem.direct_gradient(&batch("target")).unwrap().1,
+            _ => problem.hypergradient(&batch("judged"), &z).unwrap(),
+        };
+        let head =
+            |weight: Tensor| Params::from_iter([("head".into(), weight.flatten_all().unwrap())]);
+        let exact = head(Tensor::new(expected::<Vec<f32>>(name), &Device::Cpu).unwrap());
+        assert!(
+            relative_error(&head(gradient.get("score.weight").unwrap().clone()), &exact) < 2e-3,
+            "{name}"
+        );
+        let usual = head(with_head("hypergradient").get("score.weight").unwrap().clone());
+        assert!(relative_error(&usual, &exact) > 6e-3, "{name} changes too little to be seen");
     }
 }
 

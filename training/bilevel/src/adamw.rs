@@ -26,6 +26,15 @@ impl AdamW {
         Self { weight_decay, steps: 0, moments: BTreeMap::new() }
     }
 
+    /// An optimizer with the same state, which steps apart from this one.
+    pub fn copy(&self) -> Result<Self> {
+        let copy = |(name, moments): (&String, &Moments)| {
+            let [first, second] = moments.tensors();
+            Ok((name.clone(), Moments::new(first, second)?))
+        };
+        Ok(Self { moments: self.moments.iter().map(copy).collect::<Result<_>>()?, ..*self })
+    }
+
     /// Takes one step, with the gradient shortened to length `clip` if it is longer, and returns
     /// its length before that. That is not read here: the caller must see that it is finite.
     pub fn step(

@@ -35,6 +35,6 @@ pub use graph::{Gradients, Value};
 pub use kernel::{Kernels, Precision};
 pub use ops::activation::Activation;
 pub use ops::adamw::{AdamStep, Moments};
-pub use ops::attention::{Heads, Rotary};
-pub use ops::output::Teacher;
+pub use ops::attention::{Heads, Past, Rotary};
+pub use ops::output::{Divergence, Teacher};
 pub use ops::top_k::Group;

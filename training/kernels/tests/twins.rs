@@ -7,8 +7,8 @@ use candle_core::{DType, Device, Result, Tensor};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokensift_kernels::{
-    Activation, AdamStep, Group, Heads, Kernels, Moments, Precision, Rotary, Teacher, Value,
-    simulate_device,
+    Activation, AdamStep, Divergence, Group, Heads, Kernels, Moments, Precision, Rotary, Teacher,
+    Value, simulate_device,
 };
 
 fn random(shape: &[usize], spread: f32, seed: u64) -> Tensor {
@@ -267,11 +267,15 @@ fn weighted_loss_matches_its_twin_with_and_without_a_teacher() {
         let pattern = |period: usize| {
             (0..tokens).map(|token| (token % period) as f32 * 0.1).collect::<Vec<_>>()
         };
-        for taught in [None, Some(vocabulary), Some(vocabulary + 3), Some(vocabulary - 2)] {
+        let teachers = [vocabulary, vocabulary + 3, vocabulary - 2].into_iter().flat_map(|size| {
+            [Divergence::StudentFirst, Divergence::TeacherFirst].map(|way| Some((size, way)))
+        });
+        for taught in teachers.chain([None]) {
             assert_twins(&tensors, |kernels, x| {
                 let like = |tensor| like(&x[0], tensor);
                 let weights = Tensor::new(pattern(3), x[0].tensor().device())?;
-                let teacher = taught.map(|vocabulary| Teacher {
+                let teacher = taught.map(|(vocabulary, divergence)| Teacher {
+                    divergence,
                     hidden: like(random(&[tokens, 11], 1.0, 5)),
                     head: like(random(&[vocabulary, 11], 1.0, 6)),
                     weights: pattern(2),

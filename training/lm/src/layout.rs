@@ -113,7 +113,8 @@ impl Layout {
         for slot in self.layer(&ours("qkv"), &qkv, Some(width), attention_bias) {
             slot.interleaved = neox.then_some(heads.queries);
         }
-        self.layer(&ours("attention_out"), &[theirs(out, width)], Some(queries), attention_bias);
+        let out_bias = attention_bias && config.family != Family::Qwen2;
+        self.layer(&ours("attention_out"), &[theirs(out, width)], Some(queries), out_bias);
         self.layer(&ours("mlp_norm"), &[theirs("post_attention_layernorm", width)], None, neox);
         self.layer(&ours("up"), &up, Some(width), mlp_bias);
         self.layer(&ours("down"), &[theirs(down, width)], Some(mlp_width), mlp_bias);
@@ -125,14 +126,14 @@ impl Config {
     pub(crate) fn stored_head_names(&self) -> &'static [&'static str] {
         match self.family {
             Family::GptNeox => &["embed_out", "lm_head"],
-            Family::Llama => &["lm_head"],
+            Family::Llama | Family::Qwen2 => &["lm_head"],
         }
     }
 
     pub(crate) fn layout(&self) -> Vec<Slot> {
         let (prefix, embedding, norm) = match self.family {
             Family::GptNeox => ("gpt_neox", "gpt_neox.embed_in", "gpt_neox.final_layer_norm"),
-            Family::Llama => ("model", "model.embed_tokens", "model.norm"),
+            Family::Llama | Family::Qwen2 => ("model", "model.embed_tokens", "model.norm"),
         };
         let mut layout = Layout::default();
         layout.table(EMBEDDING, embedding, self);

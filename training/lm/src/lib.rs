@@ -1,4 +1,4 @@
-//! GPT-NeoX and Llama, the pretraining loop, and evaluation.
+//! GPT-NeoX and Llama, the pretraining loop, and evaluation; and Qwen2, for scoring only.
 //!
 //! Per-token lists are as long as a [`Batch`]'s tokens. Entry *t* is about predicting token *t*,
 //! so the entry at the start of each row is 0 or false.
@@ -18,12 +18,16 @@
 
 mod batch;
 mod config;
+mod continuing;
 mod error;
 mod eval;
+mod flops;
 mod folder;
 mod layout;
 mod mask;
 mod model;
+mod qwen2;
+mod tasks;
 mod train;
 mod transformer;
 
@@ -31,7 +35,9 @@ pub use batch::Batch;
 pub use config::Config;
 pub use error::{Error, Result};
 pub use eval::{Evaluation, evaluate};
+pub use flops::RowFlops;
 pub use folder::{SaveOptions, model_files, save_tokenizer};
 pub use mask::{Step, TokenMask};
 pub use model::Model;
+pub use tasks::{Task, TaskResult};
 pub use train::{Learner, TrainSettings, Trainer};

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use candle_core::Tensor;
 
-use crate::{Batch, Model, Result};
+use crate::{Batch, Config, Model, Result, TrainSettings};
 
 /// What a mask may look at before a step.
 #[non_exhaustive]
@@ -33,6 +33,11 @@ pub trait TokenMask {
     /// The tokens to learn from at `step`, as ones and zeros in f32, given their `losses` under the
     /// model in training. Both stay on that model's device.
     fn keep(&mut self, step: u64, batch: &Batch, losses: &Tensor) -> Result<Tensor>;
+
+    /// The FLOPs that it adds to `training`, whose rows have `length` tokens, of a model like `config`.
+    fn flops(&self, _training: &TrainSettings, _config: &Config, _length: f64) -> f64 {
+        0.0
+    }
 
     /// Writes its state into a checkpoint's `folder`.
     fn save(&self, _folder: &Path) -> Result<()> {

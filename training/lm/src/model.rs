@@ -3,9 +3,10 @@
 use candle_core::{DType, Device, Tensor};
 use tokensift_bilevel::{Bound, Params, normal};
 use tokensift_datasets::generator;
-use tokensift_kernels::{Kernels, Teacher, Value, to_host};
+use tokensift_kernels::{Divergence, Kernels, Teacher, Value, to_host};
 
 use crate::layout::HEAD;
+use crate::qwen2::Qwen2;
 use crate::{Batch, Config, Result};
 
 /// The default limits on one pass, in tokens and in the memory of its activations.
@@ -95,6 +96,10 @@ impl Model {
             .map(|(name, tensor)| (name.into(), tensor.clone()))
     }
 
+    pub(crate) fn head(&self) -> Result<&Tensor> {
+        Ok(self.params.get(self.config.head())?)
+    }
+
     /// Where the weights are.
     pub fn device(&self) -> &Device {
         self.params.iter().next().map_or(&Device::Cpu, |(_, tensor)| tensor.device())
@@ -110,6 +115,9 @@ impl Model {
 
     /// The last hidden states under `weights`, in one pass.
     pub fn hidden(&self, weights: &Bound, batch: &Batch) -> Result<Value> {
+        if !self.config.is_trainable() {
+            return Ok(Value::constant(Qwen2::hidden(self, batch)?));
+        }
         let recompute =
             batch.tokens().len() * self.config.activation_bytes() > self.activation_room;
         Ok(self.config.trunk(self.kernels, weights, batch, recompute)?)
@@ -128,14 +136,15 @@ impl Model {
 
     /// This model's predictions on `batch`, for another model to be pulled toward. The divergence
     /// counts as `weight` times the mean over rows of its mean over their predicted tokens.
-    pub fn teach(&self, batch: &Batch, weight: f64) -> Result<Teacher> {
+    pub fn teach(&self, batch: &Batch, weight: f64, divergence: Divergence) -> Result<Teacher> {
         let hidden =
             |(_, piece)| Ok(self.hidden(&self.params.constants(), &piece)?.tensor().clone());
         let hidden = Tensor::cat(&self.passes(batch).map(hidden).collect::<Result<Vec<_>>>()?, 0)?;
         let weigh = |share: f64| (share * weight / batch.ids().len() as f64) as f32;
         Ok(Teacher {
             hidden,
-            head: self.params.get(self.config.head())?.clone(),
+            head: self.head()?.clone(),
+            divergence,
             weights: ahead(batch.row_shares().1).into_iter().map(weigh).collect(),
         })
     }
@@ -156,6 +165,7 @@ impl Model {
                     hidden,
                     head: teacher.head.clone(),
                     weights: teacher.weights[place.clone()].into(),
+                    divergence: teacher.divergence,
                 })
             };
             let teacher = teacher.map(cut).transpose()?;

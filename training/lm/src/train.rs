@@ -6,10 +6,10 @@ use candle_core::Tensor;
 use serde::Serialize;
 use serde_json::json;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
-use tokensift_datasets::{Metrics, Rows, Sampler};
+use tokensift_datasets::{Metrics, Row, Rows, Sampler};
 use tokensift_kernels::to_host;
 
-use crate::{Batch, Config, Error, Model, Result, Step, TokenMask};
+use crate::{Batch, Config, Error, Model, Result, Step, TokenMask, evaluate};
 
 /// Anything that learns step by step, and can stop and go on with the same result.
 pub trait Learner {
@@ -19,7 +19,7 @@ pub trait Learner {
         Ok(true)
     }
 
-    /// Takes the next step, and returns its loss and the number of tokens that it drew.
+    /// Takes the next step, and returns its loss (NaN if it has none) and the number of tokens that it drew.
     fn step(&mut self) -> Result<(f64, usize)>;
 
     /// One record per step taken.
@@ -73,6 +73,11 @@ impl TrainSettings {
         }
     }
 
+    /// The rows that all steps draw.
+    pub fn rows(&self) -> f64 {
+        self.steps as f64 * self.batch_size as f64
+    }
+
     /// The learning rate of `step`, counted from 0.
     fn rate(&self, step: u64) -> f64 {
         Schedule {
@@ -93,6 +98,10 @@ pub struct Trainer {
     sampler: Sampler,
     mask: Option<Box<dyn TokenMask>>,
     metrics: Metrics,
+    /// Held-out rows, and the steps between two looks at their loss.
+    watched: Option<(Rows, u64)>,
+    /// The latest batch, and the tokens of it that a mask kept.
+    masked: Option<(Batch, Tensor)>,
 }
 
 impl Trainer {
@@ -113,12 +122,51 @@ impl Trainer {
             &format!("training after {} steps", settings.earlier_steps),
         );
         let optimizer = AdamW::new(settings.weight_decay);
-        Self { model, optimizer, settings, sampler, mask, metrics: Metrics::default() }
+        Self {
+            model,
+            optimizer,
+            settings,
+            sampler,
+            mask,
+            metrics: Metrics::default(),
+            watched: None,
+            masked: None,
+        }
+    }
+
+    /// Records the loss on `rows` as `eval_loss`: after the first step, the last, and each `every`-th.
+    pub fn watch(&mut self, rows: Rows, every: u64) {
+        self.watched = Some((rows, every));
+    }
+
+    /// The cost of all its steps once they are taken, with that of the mask.
+    pub fn flops(&self) -> f64 {
+        let (settings, config) = (&self.settings, self.model.config());
+        let length = self.metrics.column("tokens").sum::<f64>() / settings.rows();
+        let masking = self.mask.as_ref().map_or(0.0, |mask| mask.flops(settings, config, length));
+        settings.rows() * config.flops(length).training() + masking
+    }
+
+    /// The rows of the latest step, each with what the mask kept of it. Without a mask there are none.
+    pub fn masked_rows(&self) -> Result<Vec<Row>> {
+        let Some((batch, kept)) = &self.masked else { return Ok(Vec::new()) };
+        let kept = to_host(&[kept])?;
+        let row = |(place, &id): (std::ops::Range<usize>, &u64)| {
+            let mut row = Row::new(id, batch.tokens()[place.clone()].into());
+            row.loss_mask = Some(kept[place].iter().map(|&kept| kept > 0.0).collect());
+            row
+        };
+        Ok(batch.rows().zip(batch.ids()).map(row).collect())
     }
 
     /// The model as it is now.
     pub fn model(&self) -> &Model {
         &self.model
+    }
+
+    /// The model and its optimizer as they are now.
+    pub fn into_parts(self) -> (Model, AdamW) {
+        (self.model, self.optimizer)
     }
 
     /// Takes over the optimizer's state from `folder`.
@@ -131,7 +179,7 @@ impl Trainer {
         Ok(self.optimizer.save(&folder.join(Self::OPTIMIZER_FILE))?)
     }
 
-    /// The mean loss of the kept tokens, its gradient, and the number of those tokens.
+    /// The mean loss of the kept tokens, its gradient, and which those tokens are.
     fn masked_gradient(&mut self, step: u64, batch: &Batch) -> Result<(Tensor, Params, Tensor)> {
         let scores_first = self.mask.as_ref().is_some_and(|mask| mask.needs_losses());
         let mut kept = batch.predicted_on(self.model.device())?;
@@ -147,7 +195,7 @@ impl Trainer {
         } else {
             self.model.gradient(batch, &weigh(&unscored)?, None)?
         };
-        Ok((loss, gradient, kept.sum_all()?))
+        Ok((loss, gradient, kept))
     }
 }
 
@@ -163,12 +211,12 @@ impl Learner for Trainer {
         while !self.prepare()? {}
         let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
         let batch = Batch::new(&self.sampler.batch(index, self.settings.batch_size)?);
-        let (loss, gradient, kept_tokens) = self.masked_gradient(index, &batch)?;
+        let (loss, gradient, kept) = self.masked_gradient(index, &batch)?;
 
         let (lr, clip) =
             (self.settings.rate(index), Some(self.settings.clip).filter(|&clip| clip > 0.0));
         let grad_norm = self.optimizer.step(self.model.params_mut(), &gradient, lr, clip)?;
-        let read = to_host(&[&loss, &grad_norm, &kept_tokens])?;
+        let read = to_host(&[&loss, &grad_norm, &kept.sum_all()?])?;
         let (loss, grad_norm, kept_tokens) = (read[0], read[1], read[2] as u64);
         Error::check_finite(loss, "the loss", number, "--lr")?;
         Error::check_finite(grad_norm, "the gradient", number, "--lr")?;
@@ -181,6 +229,12 @@ impl Learner for Trainer {
         self.metrics.push(&json!({
             "step": number, "loss": loss, "lr": lr, "grad_norm": grad_norm, "tokens": tokens, "kept_tokens": kept_tokens,
         }));
+        if let Some((rows, every)) = &self.watched
+            && (number.is_multiple_of(*every) || [1, self.settings.steps].contains(&number))
+        {
+            self.metrics.amend("eval_loss", evaluate(&self.model, rows, None, &|_, _| {})?.loss);
+        }
+        self.masked = self.mask.is_some().then_some((batch, kept));
         Ok((loss, tokens))
     }
 

@@ -1,7 +1,7 @@
-//! The forward pass of both families.
+//! The forward pass of GPT-NeoX and Llama.
 
-use candle_core::Result;
-use tokensift_bilevel::Bound;
+use candle_core::{Result, Tensor};
+use tokensift_bilevel::{Bound, Params};
 use tokensift_kernels::{Kernels, Rotary, Value};
 
 use crate::config::Family;
@@ -19,11 +19,26 @@ impl Config {
         recompute: bool,
     ) -> Result<Value> {
         let rotary = self.rope.table(batch.rows().map(|row| row.len()).max().unwrap_or(0))?;
-        let pass = Pass { config: self, kernels, weights, bounds: batch.bounds(), rotary: &rotary };
-        let block = if recompute { Pass::recomputed_block } else { Pass::block };
-        let embedded = kernels.embedding(weights.get(EMBEDDING)?, batch.tokens())?;
-        let last = (0..self.layers).try_fold(embedded, |x, layer| block(&pass, &x, layer))?;
-        pass.norm(&last, "final_norm")
+        let (pass, heads) = (Pass { config: self, kernels, weights }, self.heads);
+        pass.run(batch.tokens(), |x, layer| match recompute {
+            true => pass.recomputed_block(x, layer, batch.bounds(), &rotary),
+            false => pass.block(x, layer, |projected| {
+                kernels.attention(projected, batch.bounds(), heads, &rotary)
+            }),
+        })
+    }
+
+    /// The trunk without gradients, where `attend` is given each layer's number and attention's input.
+    pub(crate) fn trunk_with(
+        &self,
+        params: &Params,
+        tokens: &[u32],
+        mut attend: impl FnMut(usize, &Value) -> Result<Value>,
+    ) -> Result<Tensor> {
+        let pass = Pass { config: self, kernels: Kernels::FUSED, weights: &params.constants() };
+        let hidden = pass
+            .run(tokens, |x, layer| pass.block(x, layer, |projected| attend(layer, projected)))?;
+        Ok(hidden.tensor().clone())
     }
 
     /// The name of the output layer's matrix.
@@ -43,40 +58,60 @@ struct Pass<'a> {
     config: &'a Config,
     kernels: Kernels,
     weights: &'a Bound,
-    bounds: &'a [usize],
-    rotary: &'a Rotary,
 }
 
 impl Pass<'_> {
-    fn recomputed_block(&self, x: &Value, layer: usize) -> Result<Value> {
+    fn run(
+        &self,
+        tokens: &[u32],
+        mut block: impl FnMut(&Value, usize) -> Result<Value>,
+    ) -> Result<Value> {
+        let embedded = self.kernels.embedding(self.weights.get(EMBEDDING)?, tokens)?;
+        let last = (0..self.config.layers).try_fold(embedded, |x, layer| block(&x, layer))?;
+        self.norm(&last, "final_norm")
+    }
+
+    fn recomputed_block(
+        &self,
+        x: &Value,
+        layer: usize,
+        bounds: &[usize],
+        rotary: &Rotary,
+    ) -> Result<Value> {
         let prefix = format!("layers.{layer}.");
         let own = self.weights.iter().filter(|(name, _)| name.starts_with(&prefix));
         let (names, mut inputs): (Vec<String>, Vec<&Value>) =
             own.map(|(name, value)| (name.into(), value)).unzip();
         inputs.push(x);
-        let (config, bounds, rotary) =
-            (self.config.clone(), self.bounds.to_vec(), self.rotary.clone());
+        let (config, bounds, rotary) = (self.config.clone(), bounds.to_vec(), rotary.clone());
         let kernels = self.kernels;
         Value::recomputed(&inputs, move |inputs| {
             let weights = &names.iter().cloned().zip(inputs.iter().cloned()).collect();
-            let pass = Pass { config: &config, kernels, weights, bounds: &bounds, rotary: &rotary };
-            pass.block(&inputs[names.len()], layer)
+            let pass = Pass { config: &config, kernels, weights };
+            pass.block(&inputs[names.len()], layer, |projected| {
+                kernels.attention(projected, &bounds, config.heads, &rotary)
+            })
         })
     }
 
-    fn block(&self, x: &Value, layer: usize) -> Result<Value> {
+    fn block(
+        &self,
+        x: &Value,
+        layer: usize,
+        attend: impl FnOnce(&Value) -> Result<Value>,
+    ) -> Result<Value> {
         let (config, kernels) = (self.config, self.kernels);
         let name = |part: &str| format!("layers.{layer}.{part}");
 
         let projected = self.linear(&self.norm(x, &name("attention_norm"))?, &name("qkv"))?;
-        let mixed = kernels.attention(&projected, self.bounds, config.heads, self.rotary)?;
+        let mixed = attend(&projected)?;
         let attended = kernels.add(x, &self.linear(&mixed, &name("attention_out"))?)?;
 
         let input = if config.parallel_residual { x } else { &attended };
         let wide = self.linear(&self.norm(input, &name("mlp_norm"))?, &name("up"))?;
         let active = match config.family {
             Family::GptNeox => kernels.activate(&wide, config.activation)?,
-            Family::Llama => kernels.gate(&wide, config.activation)?,
+            Family::Llama | Family::Qwen2 => kernels.gate(&wide, config.activation)?,
         };
         kernels.add(&attended, &self.linear(&active, &name("down"))?)
     }

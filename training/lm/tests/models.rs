@@ -207,3 +207,65 @@ fn presets_have_the_published_sizes() {
     assert_eq!(size("tinyllama-1.1b", 32_000), 1_100_048_384);
     assert!(Config::preset_names().all(|name| size(name, 100) > 0));
 }
+
+/// The most likely tokens after `prompt`, from the losses of whole rows.
+fn greedy_by_losses(model: &Model, prompt: &[u32], count: usize) -> Vec<u32> {
+    let mut tokens = prompt.to_vec();
+    for _ in 0..count {
+        let loss = |&next: &u32| {
+            model
+                .token_losses(&Batch::new(&[Row::new(0, [&tokens[..], &[next]].concat())]))
+                .unwrap()[tokens.len()]
+        };
+        let losses: Vec<_> =
+            (0..model.config().vocabulary_size() as u32).map(|next| (loss(&next), next)).collect();
+        tokens.push(losses.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1);
+    }
+    tokens.split_off(prompt.len())
+}
+
+/// A Llama with random biases on its queries, keys and values, and the same weights as a Qwen2.
+fn llama_and_qwen2() -> [Model; 2] {
+    let folder = tempfile::tempdir().unwrap();
+    let config = |family: &str| {
+        let json = json!({
+            "model_type": family, "vocab_size": 40, "hidden_size": 24, "intermediate_size": 30, "attention_bias": true,
+            "num_hidden_layers": 2, "num_attention_heads": 6, "num_key_value_heads": 2, "rope_theta": 50.0,
+        });
+        fs::write(folder.path().join("config.json"), json.to_string()).unwrap();
+        Config::read(&folder.path().join("config.json")).unwrap()
+    };
+    let drawn = Model::new(config("llama"), 0, &Device::Cpu).unwrap();
+    let redraw = |name: &str, like: &candle_core::Tensor| match name.ends_with("attention_out.bias")
+    {
+        true => like.zeros_like(),
+        false => tokensift_bilevel::normal(
+            like.dims(),
+            0.5,
+            &mut tokensift_datasets::generator(0, name, &[]),
+            &Device::Cpu,
+        ),
+    };
+    ["llama", "qwen2"]
+        .map(|family| Model::from_parts(config(family), drawn.params().map(redraw).unwrap()))
+}
+
+#[test]
+fn candles_qwen2_gives_the_losses_of_our_llama_with_the_same_biases() {
+    let [llama, qwen2] = llama_and_qwen2().map(|model| model.token_losses(&batch()).unwrap());
+    assert!(llama.iter().zip(qwen2).all(|(ours, theirs)| (ours - theirs).abs() < 1e-4));
+}
+
+#[test]
+fn generating_with_kept_keys_gives_the_most_likely_tokens_of_whole_rows() {
+    let prompts = [vec![3], vec![5, 1, 9, 2, 7], vec![8, 8]];
+    for model in MODELS.map(|name| load(name, "model")).into_iter().chain(llama_and_qwen2()) {
+        let mut expected = prompts.clone().map(|prompt| greedy_by_losses(&model, &prompt, 5));
+        let stop = expected[0][..2].to_vec();
+        expected
+            .iter_mut()
+            .filter(|tokens| tokens.starts_with(&stop))
+            .for_each(|tokens| tokens.truncate(2));
+        assert_eq!(model.generate(&prompts, 5, |tokens| Ok(tokens == stop)).unwrap(), expected);
+    }
+}

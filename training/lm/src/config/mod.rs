@@ -21,9 +21,11 @@ pub(crate) enum Family {
     GptNeox,
     /// RMS norms and a gated feed-forward layer.
     Llama,
+    /// A Llama with biases on its queries, keys and values.
+    Qwen2,
 }
 
-/// The architecture of a GPT-NeoX or Llama model.
+/// The architecture of a GPT-NeoX, Llama or Qwen2 model.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Kept whole, so that saving loses no key that other programs need.
@@ -58,9 +60,10 @@ impl Config {
         let family = match fields.text("model_type", None)? {
             "gpt_neox" => Family::GptNeox,
             "llama" => Family::Llama,
+            "qwen2" => Family::Qwen2,
             other => {
                 return Err(format!(
-                    "model_type is {other:?}, but tokensift has gpt_neox and llama"
+                    "model_type is {other:?}, but tokensift has gpt_neox, llama and qwen2"
                 ));
             }
         };
@@ -75,7 +78,8 @@ impl Config {
         let keys =
             if neox { queries } else { fields.size("num_key_value_heads", Some(queries))? };
         let even = width.is_multiple_of(queries).then_some(width / queries);
-        let size = if neox { even } else { fields.size("head_dim", even).ok() };
+        let stated = !neox && !json["head_dim"].is_null();
+        let size = if stated { Some(fields.size("head_dim", None)?) } else { even };
         let size = size.ok_or(format!(
             "hidden_size {width} is no multiple of num_attention_heads {queries}"
         ))?;
@@ -95,6 +99,18 @@ impl Config {
                     ));
                 }
             };
+        let rope = Rope::parse(fields, family, size)?;
+        if family == Family::Qwen2 {
+            let lacking = [
+                (fields.flag("use_sliding_window", false)?, "a sliding window"),
+                (rope.is_scaled, "rotary scaling"),
+                (activation != Activation::Silu, "another hidden_act than silu"),
+                (Some(size) != even, "a head_dim of its own"),
+            ];
+            if let Some((_, feature)) = lacking.iter().find(|feature| feature.0) {
+                return Err(format!("this Qwen2 has {feature}, which tokensift does not run"));
+            }
+        }
         Ok(Self {
             family,
             vocabulary: fields.size("vocab_size", None)?,
@@ -105,10 +121,10 @@ impl Config {
             activation,
             norm_epsilon: match family {
                 Family::GptNeox => fields.number("layer_norm_eps", Some(1e-5))?,
-                Family::Llama => fields.number("rms_norm_eps", Some(1e-6))?,
+                Family::Llama | Family::Qwen2 => fields.number("rms_norm_eps", Some(1e-6))?,
             },
-            rope: Rope::parse(fields, family, size)?,
-            attention_bias: fields.flag("attention_bias", neox)?,
+            rope,
+            attention_bias: family == Family::Qwen2 || fields.flag("attention_bias", neox)?,
             mlp_bias: neox || fields.flag("mlp_bias", false)?,
             parallel_residual: neox && fields.flag("use_parallel_residual", true)?,
             tied: fields.flag("tie_word_embeddings", false)?,
@@ -133,6 +149,21 @@ impl Config {
     /// The number of ids that the model embeds and predicts.
     pub fn vocabulary_size(&self) -> usize {
         self.vocabulary
+    }
+
+    /// Whether it has a backward pass. Qwen2 has none.
+    pub fn is_trainable(&self) -> bool {
+        self.family != Family::Qwen2
+    }
+
+    /// The longest row that it was made for.
+    pub(crate) fn positions(&self) -> usize {
+        self.rope.positions
+    }
+
+    /// The token that ends a text, if the config names just one.
+    pub(crate) fn end_of_text(&self) -> Option<u32> {
+        Some(self.json["eos_token_id"].as_u64().filter(|&id| id < self.vocabulary as u64)? as u32)
     }
 
     /// The number of weights.

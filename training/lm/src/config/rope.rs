@@ -8,6 +8,10 @@ use super::{Family, Fields};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Rope {
+    pub base: f64,
+    pub is_scaled: bool,
+    /// `max_position_embeddings`
+    pub positions: usize,
     frequencies: Vec<f32>,
     gain: f32,
     /// Dynamic scaling changes nothing up to this length. Beyond it, it would make a row's result
@@ -25,7 +29,7 @@ impl Rope {
                 let older = config.number("rotary_pct", Some(0.25))?;
                 ("rotary_emb_base", rope.number("partial_rotary_factor", Some(older))?)
             }
-            Family::Llama => ("rope_theta", 1.0),
+            Family::Llama | Family::Qwen2 => ("rope_theta", 1.0),
         };
         let base = rope.number("rope_theta", Some(config.number(older_base, Some(10_000.0))?))?;
         let turned = (head_size as f64 * share) as usize;
@@ -83,6 +87,9 @@ impl Rope {
             (rate + slowed.clamp(0.0, 1.0) * (rate / factor - rate)) as f32
         };
         Ok(Self {
+            base,
+            is_scaled: kind != "default",
+            positions,
             frequencies: natural.iter().zip(slowed).map(blend).collect(),
             gain: gain as f32,
             longest,

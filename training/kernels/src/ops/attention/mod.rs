@@ -2,10 +2,12 @@
 
 mod device;
 mod fused;
+mod past;
 mod rotary;
 
 use candle_core::{Result, Tensor, bail};
 
+pub use self::past::Past;
 pub use self::rotary::Rotary;
 use super::{expect_bounds, expect_shape, log_softmax, matrix_shape};
 use crate::cpu::matrix::Matrix;
@@ -86,8 +88,8 @@ impl Attention {
             let heads: Vec<u32> = (0..queries).map(|head| (first + head / group) as u32).collect();
             all.index_select(&Tensor::new(heads, device)?, 0)
         };
-        let q = self.rotary.plain(&pick(0, 1)?)?.narrow(1, first, length - first)?;
-        let k = self.rotary.plain(&pick(queries, self.heads.group())?)?;
+        let q = self.rotary.plain(&pick(0, 1)?, 0)?.narrow(1, first, length - first)?;
+        let k = self.rotary.plain(&pick(queries, self.heads.group())?, 0)?;
         let v = pick(queries + keys, self.heads.group())?;
         let scores = precision.operand(&q)?.times(&precision.operand(&k)?.transposed()?)?;
         let scores = (scores * self.heads.scale())?; // [queries, length − first, length]

@@ -38,15 +38,19 @@ impl Rotary {
         Ok(())
     }
 
-    /// Turns `x`, which is `[heads, length, size]`.
-    pub(super) fn plain(&self, x: &Tensor) -> Result<Tensor> {
+    /// Turns `x`, which is `[heads, length, size]` and starts at the position `first`.
+    pub(super) fn plain(&self, x: &Tensor, first: usize) -> Result<Tensor> {
         let ((_, length, size), pairs) = (x.dims3()?, self.pairs);
         if pairs == 0 {
             return Ok(x.clone());
         }
         let table = |values: &[f32]| {
-            Tensor::from_slice(&values[..length * pairs], (length, pairs), x.device())?
-                .to_dtype(x.dtype())
+            Tensor::from_slice(
+                &values[first * pairs..][..length * pairs],
+                (length, pairs),
+                x.device(),
+            )?
+            .to_dtype(x.dtype())
         };
         let (cos, sin) = (table(&self.cos)?, table(&self.sin)?);
         let (a, b) = (x.narrow(2, 0, pairs)?, x.narrow(2, pairs, pairs)?);

@@ -4,7 +4,7 @@
 
 use candle_core::{DType, Result, Tensor};
 
-use super::{Teacher, cross_entropy};
+use super::{Divergence, Teacher, cross_entropy};
 use crate::Precision;
 use crate::device::launch::{Launch, can_launch};
 use crate::ops::log_softmax;
@@ -57,7 +57,8 @@ pub(super) fn loss_and_gradients(
                 .times(&head.transposed()?)?;
             let weights = Tensor::new(&teacher.weights[first..first + len], logits.device())?
                 .to_dtype(logits.dtype())?;
-            let (divergences, pull) = divergence(&logits, &taught, &weights.unsqueeze(1)?)?;
+            let (divergences, pull) =
+                divergence(teacher.divergence, &logits, &taught, &weights.unsqueeze(1)?)?;
             terms.push((divergences * weights)?);
             slopes = (slopes + pull)?;
         }
@@ -98,12 +99,30 @@ fn losses_and_slopes(
     Ok((losses, slopes.broadcast_mul(&weights.unsqueeze(1)?)?))
 }
 
-/// Each line's KL(student ‖ teacher), and the gradient of their weighted sum: p·(log p − log q − KL).
-fn divergence(student: &Tensor, teacher: &Tensor, weights: &Tensor) -> Result<(Tensor, Tensor)> {
+/// Each line's divergence, and the gradient of their weighted sum.
+fn divergence(
+    which: Divergence,
+    student: &Tensor,
+    teacher: &Tensor,
+    weights: &Tensor,
+) -> Result<(Tensor, Tensor)> {
     let (vocabulary, shared) = (student.dim(1)?, student.dim(1)?.min(teacher.dim(1)?));
     let log_p = log_softmax(&student.narrow(1, 0, shared)?)?;
-    let (p, ratio) = (log_p.exp()?, (log_p - log_softmax(&teacher.narrow(1, 0, shared)?)?)?);
-    let divergences = (&p * &ratio)?.sum_keepdim(1)?;
-    let pull = (p * ratio.broadcast_sub(&divergences)?)?.broadcast_mul(weights)?;
-    Ok((divergences.squeeze(1)?, pull.pad_with_zeros(1, 0, vocabulary - shared)?))
+    let log_q = log_softmax(&teacher.narrow(1, 0, shared)?)?;
+    let (p, ratio) = (log_p.exp()?, (log_p - &log_q)?);
+    let (divergences, pull) = match which {
+        Divergence::StudentFirst => {
+            let divergences = (&p * &ratio)?.sum_keepdim(1)?;
+            let pull = (p * ratio.broadcast_sub(&divergences)?)?;
+            (divergences, pull)
+        }
+        Divergence::TeacherFirst => {
+            let q = log_q.exp()?;
+            ((&q * ratio)?.sum_keepdim(1)?.neg()?, (p - q)?)
+        }
+    };
+    Ok((
+        divergences.squeeze(1)?,
+        pull.broadcast_mul(weights)?.pad_with_zeros(1, 0, vocabulary - shared)?,
+    ))
 }

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::Learned;
+use super::{Divergence, Learned};
 use crate::cpu::gemm::{Output, Panels, product, product_into};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_flat, build_rows};
@@ -45,7 +45,7 @@ pub(super) fn loss_and_gradients(learned: &Learned, inputs: &[Matrix]) -> (f64, 
     let head_panels = Panels::new(head);
     let mut logits = Logits::new(head, tokens);
     let mut teacher =
-        learned.teacher.as_ref().map(|teacher| (Logits::new(inputs[3], tokens), &teacher.weights));
+        learned.teacher.as_ref().map(|teacher| (Logits::new(inputs[3], tokens), teacher));
 
     let mut loss = 0.0;
     let mut d_hidden = build_flat(all_hidden.data().len(), |_, _| {});
@@ -59,13 +59,17 @@ pub(super) fn loss_and_gradients(learned: &Learned, inputs: &[Matrix]) -> (f64, 
         };
         let losses: Vec<f32> = match &mut teacher {
             None => lines.map(|(line, token)| learn(line, token)).collect(),
-            Some((teacher, weights)) => lines
-                .zip(teacher.compute(inputs[2].slice_rows(chunk.clone())))
+            Some((taught, teacher)) => lines
+                .zip(taught.compute(inputs[2].slice_rows(chunk.clone())))
                 .map(|((line, token), taught)| {
                     let shared = line.len().min(taught.len());
                     let pull = &mut taught[..shared];
-                    let total = dispatch!(divergence(&line[..shared], pull, weights[token]))
-                        + learn(line, token);
+                    let (own, weight) = (&line[..shared], teacher.weights[token]);
+                    let divergence = match teacher.divergence {
+                        Divergence::StudentFirst => dispatch!(student_first(own, pull, weight)),
+                        Divergence::TeacherFirst => dispatch!(teacher_first(own, pull, weight)),
+                    };
+                    let total = divergence + learn(line, token);
                     line.iter_mut().zip(pull).for_each(|(slope, pull)| *slope += *pull);
                     total
                 })
@@ -113,10 +117,20 @@ fn log_sum_exp<S: Simd>(simd: S, logits: &[f32]) -> f32 {
 /// Returns the weighted KL(student ‖ teacher), and replaces `teacher` by the gradient with respect
 /// to `student`, which is p·(log p − log q − KL).
 #[inline(always)]
-fn divergence<S: Simd>(simd: S, student: &[f32], teacher: &mut [f32], weight: f32) -> f32 {
+fn student_first<S: Simd>(simd: S, student: &[f32], teacher: &mut [f32], weight: f32) -> f32 {
     let (own, other) = (log_sum_exp(simd, student), log_sum_exp(simd, teacher));
     update!(simd, teacher, [student], |t, [s]| (s - own) - (t - other));
     let kl = sum!(simd, [student, teacher], |[s, ratio]| (s - own).exp() * ratio);
     update!(simd, teacher, [student], |ratio, [s]| (s - own).exp() * (ratio - kl) * weight);
+    weight * kl
+}
+
+/// Returns the weighted KL(teacher ‖ student), and replaces `teacher` by the gradient with respect
+/// to `student`, which is p − q.
+#[inline(always)]
+fn teacher_first<S: Simd>(simd: S, student: &[f32], teacher: &mut [f32], weight: f32) -> f32 {
+    let (own, other) = (log_sum_exp(simd, student), log_sum_exp(simd, teacher));
+    let kl = sum!(simd, [student, teacher], |[s, t]| (t - other).exp() * ((t - other) - (s - own)));
+    update!(simd, teacher, [student], |t, [s]| ((s - own).exp() - (t - other).exp()) * weight);
     weight * kl
 }

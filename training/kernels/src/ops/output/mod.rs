@@ -12,10 +12,19 @@ use crate::cpu::storage::with_matrices;
 use crate::kernel::Form;
 use crate::{Kernels, Value};
 
+/// The direction of the divergence between a student and its teacher.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Divergence {
+    /// KL(student ‖ teacher)
+    StudentFirst,
+    /// KL(teacher ‖ student)
+    TeacherFirst,
+}
+
 /// A frozen model whose predictions pull on the one in training.
 ///
-/// The divergence is KL(student ‖ teacher). Where one vocabulary is padded further than the other,
-/// both distributions are taken over the ids that they share.
+/// Where one vocabulary is padded further than the other, both distributions are taken over the ids
+/// that they share.
 #[derive(Clone)]
 pub struct Teacher {
     /// Its last hidden states, `[tokens, its width]`.
@@ -24,6 +33,8 @@ pub struct Teacher {
     pub head: Tensor,
     /// What each token's divergence counts for.
     pub weights: Vec<f32>,
+    /// Which divergence.
+    pub divergence: Divergence,
 }
 
 /// The tokens that bear a loss. The others cost nothing in either direction.
@@ -129,6 +140,7 @@ impl Learned {
                 hidden,
                 head: teacher.head.clone(),
                 weights: pick(&teacher.weights, &lines),
+                divergence: teacher.divergence,
             })
         };
         let teacher = teacher.map(cut).transpose()?;
@@ -163,6 +175,10 @@ impl Learned {
         let shared = taught.dim(1)?.min(logits.dim(1)?);
         let log_p = log_softmax(&logits.narrow(1, 0, shared)?)?;
         let log_q = log_softmax(&taught.narrow(1, 0, shared)?)?;
+        let (log_p, log_q) = match teacher.divergence {
+            Divergence::StudentFirst => (log_p, log_q),
+            Divergence::TeacherFirst => (log_q, log_p),
+        };
         loss + weighted_sum((log_p.exp()? * (log_p - log_q)?)?.sum(1)?, &teacher.weights)?
     }
 }

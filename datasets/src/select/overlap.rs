@@ -1,0 +1,144 @@
+//! Rows that share a long run of words with an evaluation set.
+//!
+//! Words are compared, not tokens, so that spacing, punctuation and letter case hide no leak.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use rayon::prelude::*;
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::RowSet;
+use crate::{Error, Result, Row, Shard, Tokenizer};
+
+/// Tokens that are decoded and searched at once.
+const BLOCK_TOKENS: usize = 1 << 15;
+/// How far a run may reach into the neighbouring rows, in tokens for each of its words.
+const REACH: usize = 16;
+/// From here on lie the scripts that put no space between words. Each sign counts as one.
+const UNSPACED: std::ops::RangeInclusive<char> = '\u{2e80}'..='\u{9fff}';
+
+/// Every run of so many words in some files.
+pub struct Passages {
+    words: usize,
+    runs: HashSet<u64>,
+    too_short: u64,
+}
+
+/// The hash of each run of letters and digits, in lower case.
+fn words(text: &str) -> Vec<[u8; 8]> {
+    let (mut hashes, mut word) = (Vec::new(), String::new());
+    for sign in text.chars().chain([' ']) {
+        let apart = UNSPACED.contains(&sign) || word.starts_with(|first| UNSPACED.contains(&first));
+        if !word.is_empty() && (apart || !sign.is_alphanumeric()) {
+            hashes.push(xxh3_64(word.as_bytes()).to_le_bytes());
+            word.clear();
+        }
+        if sign.is_alphanumeric() {
+            word.extend(sign.to_lowercase());
+        }
+    }
+    hashes
+}
+
+fn runs(words: &[[u8; 8]], length: usize) -> impl Iterator<Item = u64> {
+    words.windows(length).map(|run| xxh3_64(run.as_flattened()))
+}
+
+fn collect_words(value: &Value, all: &mut Vec<[u8; 8]>) {
+    match value {
+        Value::String(text) => all.extend(words(text)),
+        Value::Array(list) => list.iter().for_each(|inner| collect_words(inner, all)),
+        Value::Object(fields) => fields.values().for_each(|inner| collect_words(inner, all)),
+        _ => {}
+    }
+}
+
+impl Passages {
+    /// The runs of `words` words in the records of `files`. A record's text is all its strings, in order.
+    pub fn read(files: &[Shard], words: usize) -> Result<Self> {
+        let mut passages = Self { words: words.max(1), runs: HashSet::new(), too_short: 0 };
+        for file in files {
+            let mut has_run = false;
+            file.each_record(&[], |record| {
+                let mut all = Vec::new();
+                record.values()?.iter().for_each(|value| collect_words(value, &mut all));
+                passages.runs.extend(runs(&all, passages.words));
+                passages.too_short += u64::from(all.len() < words);
+                has_run |= all.len() >= words;
+                Ok(())
+            })?;
+            if !has_run {
+                let cause = format!("has no record with {words} words of text");
+                return Err(Error::new(&file.path, cause).help("lower --overlap-words"));
+            }
+        }
+        Ok(passages)
+    }
+
+    /// How many records have too few words to be found.
+    pub fn too_short(&self) -> u64 {
+        self.too_short
+    }
+
+    /// Whether one of the runs lies in `tokens`, at least partly in their stretch `own`.
+    fn touch(&self, tokens: &[u32], own: Range<usize>, tokenizer: &Tokenizer) -> Result<bool> {
+        let reach = REACH * self.words;
+        let start = own.start.saturating_sub(reach);
+        let words_to = |end: usize| tokenizer.decode(&tokens[start..end]).map(|text| words(&text));
+        let all = words_to(tokens.len().min(own.end + reach))?;
+        let found = runs(&all, self.words).zip(0..).filter(|(run, _)| self.runs.contains(run));
+        let firsts: Vec<usize> = found.map(|(_, first)| first).collect();
+        if firsts.is_empty() {
+            return Ok(false);
+        }
+        // A word that is cut by the start of the stretch counts as one of its own.
+        let before = words_to(own.start)?.iter().zip(&all).take_while(|(a, b)| a == b).count();
+        let end = words_to(own.end)?.len();
+        Ok(firsts.iter().any(|&first| first < end && first + self.words > before))
+    }
+
+    /// Those of `rows[own]` that a run touches. The other rows are their neighbours.
+    fn touched(&self, rows: &[Row], own: Range<usize>, tokenizer: &Tokenizer) -> Result<Vec<u64>> {
+        let (mut tokens, mut bounds, mut ids) = (Vec::new(), vec![0], Vec::new());
+        for row in rows {
+            tokens.extend_from_slice(&row.tokens);
+            bounds.push(tokens.len());
+        }
+        if self.touch(&tokens, bounds[own.start]..bounds[own.end], tokenizer)? {
+            for row in own {
+                let touched = self.touch(&tokens, bounds[row]..bounds[row + 1], tokenizer)?;
+                ids.extend(touched.then_some(rows[row].id));
+            }
+        }
+        Ok(ids)
+    }
+}
+
+impl RowSet<'_> {
+    /// Removes the rows that hold some of a run of `passages`, also one that crosses into the next
+    /// row. Returns how many went. `progress` is told of further rows of the store.
+    pub fn remove_overlap(
+        &mut self,
+        passages: &Passages,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> Result<u64> {
+        let (store, before) = (self.store, self.count());
+        let tokenizer = Tokenizer::open(&store.tokenizer_path())?;
+        let [block, margin] = [BLOCK_TOKENS, REACH * passages.words]
+            .map(|tokens| tokens.div_ceil(store.seq_len()) as u64);
+        let search = |index: u64| {
+            let (first, end) = (index * block, store.len().min((index + 1) * block));
+            let around = first.saturating_sub(margin)..store.len().min(end + margin);
+            let own = (first - around.start) as usize..(end - around.start) as usize;
+            progress(end - first);
+            passages.touched(&store.read(&around.collect::<Vec<_>>())?, own, &tokenizer)
+        };
+        let blocks = (0..store.len().div_ceil(block)).into_par_iter();
+        for id in blocks.map(search).collect::<Result<Vec<_>>>()?.concat() {
+            self.remove(id)?;
+        }
+        Ok(before - self.count())
+    }
+}

@@ -1,0 +1,141 @@
+//! Comparisons, evaluations and learning curves.
+
+use anyhow::Result;
+use maud::{Markup, html};
+use serde::Deserialize;
+use serde_json::Value;
+use tokensift_datasets::Metrics;
+use tokensift_datasets::artifact::{Artifact, Kind};
+
+use super::chart::{COLOURS, Chart, Mark, Points};
+use super::{Named, shown, table};
+use crate::compare::Findings;
+use crate::terminal::{figure, task_lines};
+
+/// The points that a curve is thinned to.
+const POINTS: usize = 60;
+
+fn lines(title: &str, y_label: &str, series: Vec<(String, Points)>) -> Markup {
+    let charts = series.chunks(COLOURS).map(|series| Chart {
+        title,
+        labels: ["step", y_label],
+        mark: Mark::Line,
+        logarithmic: false,
+        series: series.into(),
+    });
+    html! { @for chart in charts { (chart.draw()) } }
+}
+
+pub(super) fn comparison(artifact: &Artifact) -> Result<Markup> {
+    let findings = Findings::deserialize(Value::from(artifact.manifest().summary.counts.clone()))?;
+    let methods =
+        findings.methods.iter().map(|(name, finding)| (name.clone(), finding.arm.curve.clone()));
+    let curves = [("random".into(), findings.control.curve.clone())].into_iter().chain(methods);
+    let (header, rows) = findings.table();
+    Ok(html! {
+        section.comparison {
+            h2 { "Did it help?" }
+            p.verdict { (shown(&findings.conclusion)) }
+            (table(&header, &rows))
+            p.note { (findings.legend()) }
+            .charts { (lines("Loss on a sample of the first test set, mean of the seeds", "nats per token", curves.collect())) }
+        }
+    })
+}
+
+pub(super) fn evaluations(stages: &[Named]) -> Markup {
+    let (mut losses, mut tasks) = (Vec::new(), Vec::new());
+    for (name, artifact) in
+        stages.iter().filter(|stage| stage.1.manifest().kind == Kind::Evaluation)
+    {
+        let counts = &artifact.manifest().summary.counts;
+        let count = |key| counts.get(key).filter(|value| !value.is_null()).map(figure);
+        losses.extend(count("loss").map(|loss| {
+            vec![
+                name.clone(),
+                loss,
+                count("bits_per_byte").unwrap_or_default(),
+                count("tokens").unwrap_or_default(),
+            ]
+        }));
+        tasks
+            .extend(task_lines(counts).into_iter().map(|line| [vec![name.clone()], line].concat()));
+    }
+    html! {
+        @if !losses.is_empty() || !tasks.is_empty() {
+            section.evaluations {
+                h2 { "Evaluations" }
+                (table(&["stage", "loss", "bits per byte", "tokens"], &losses))
+                (table(&["stage", "task", "items", "measure", "value"], &tasks))
+            }
+        }
+    }
+}
+
+/// The means of runs of neighbouring points.
+fn thinned(points: &Points) -> Points {
+    let mean = |run: &[(f64, f64)]| {
+        run.iter().fold((0.0, 0.0), |sum, point| {
+            (sum.0 + point.0 / run.len() as f64, sum.1 + point.1 / run.len() as f64)
+        })
+    };
+    points.chunks(points.len().div_ceil(POINTS).max(1)).map(mean).collect()
+}
+
+pub(super) fn curves(stages: &[Named]) -> Result<Markup> {
+    let mut learners = Vec::new();
+    for (name, artifact) in
+        stages.iter().filter(|stage| stage.1.path().join("metrics.parquet").is_file())
+    {
+        learners.push((name, artifact, Metrics::read(artifact.path())?));
+    }
+    let of = |kinds: &[Kind], column: &str| {
+        let own = learners.iter().filter(|learner| kinds.contains(&learner.1.manifest().kind));
+        let series = own.map(|(name, artifact, metrics)| {
+            // A model that goes on from another starts where that one ended.
+            let earlier = artifact
+                .manifest()
+                .settings
+                .get("earlier_steps")
+                .and_then(Value::as_f64)
+                .unwrap_or(0.0);
+            (
+                name.to_string(),
+                thinned(&metrics.curve(column))
+                    .iter()
+                    .map(|&(step, value)| (step + earlier, value))
+                    .collect::<Points>(),
+            )
+        });
+        series.filter(|series| !series.1.is_empty()).collect::<Vec<_>>()
+    };
+    let weights = |artifact: &Artifact, metrics: &Metrics| {
+        let names = artifact
+            .manifest()
+            .summary
+            .counts
+            .get("weights")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten();
+        names
+            .map(|(name, _)| (name.clone(), thinned(&metrics.curve(&format!("weight_{name}")))))
+            .collect::<Vec<_>>()
+    };
+    Ok(html! {
+        @if !learners.is_empty() {
+            section.curves {
+                h2 { "Learning curves" }
+                .charts {
+                    (lines("Held-out loss", "nats per token", of(&[Kind::Model], "eval_loss")))
+                    (lines("Training loss, each model on its own tokens", "nats per token", of(&[Kind::Model], "loss")))
+                    (lines("The proxy's loss on the target", "nats per token", of(&[Kind::Scorer, Kind::Weights], "target_loss")))
+                    (lines("The score model's error on the probes", "squared error", of(&[Kind::Scorer], "loss")))
+                    @for (name, artifact, metrics) in &learners {
+                        (lines(&format!("Domain weights of {name}"), "share", weights(artifact, metrics)))
+                    }
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,230 @@
+//! MATES (arXiv 2406.06046): measures what one step on a row does to the target loss, for a sample
+//! of rows, and fits a score model to predict that for all others.
+//!
+//! The score model is BLISS's, not a pretrained encoder. It predicts a probe's rank among all probes,
+//! which a few rows of extreme influence cannot distort.
+
+use std::path::Path;
+
+use candle_core::Tensor;
+use rand::seq::index::sample;
+use serde::Serialize;
+use serde_json::json;
+use tokensift_bilevel::{AdamW, Decay, Schedule};
+use tokensift_datasets::{Metrics, Row, Rows, Sampler, generator};
+use tokensift_kernels::to_host;
+use tokensift_lm::{Batch, Config, Error, Learner, Model, Result};
+
+use crate::bliss::Weigher;
+use crate::{ScoreModel, Scorer, checkpoint};
+
+/// Every so many probes, one is held out of the fit.
+const HOLD_OUT: usize = 10;
+const PROXY: &str = "proxy";
+
+/// One round of MATES.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct MatesSettings {
+    /// The rows whose influence is measured.
+    pub probes: u64,
+    /// The target's rows on which it is measured, the same for every probe.
+    pub target_rows: usize,
+    /// The learning rate of a probe's step.
+    pub probe_lr: f64,
+    /// Updates of the score model.
+    pub steps: u64,
+    /// Rows in each of those.
+    pub batch_size: usize,
+    /// The score model's peak learning rate.
+    pub scorer_lr: f64,
+    /// Decides the probes, the target's rows and the batches.
+    pub seed: u64,
+}
+
+impl MatesSettings {
+    /// The defaults for `probes` probes of a model like `config`: the fit sees each about four times.
+    pub fn new(config: &Config, probes: u64, batch_size: usize) -> Self {
+        let rate = config.default_learning_rate();
+        let steps = (4 * probes).div_ceil(batch_size as u64);
+        Self {
+            probes,
+            target_rows: 32,
+            probe_lr: rate / 3.0,
+            steps,
+            batch_size,
+            scorer_lr: rate / 3.0,
+            seed: 0,
+        }
+    }
+}
+
+/// Its steps are first the probes, and then the updates of the score model.
+pub struct Mates {
+    proxy: Model,
+    /// The state from which every probe's step starts.
+    proxy_optimizer: AdamW,
+    scorer: ScoreModel,
+    scorer_optimizer: AdamW,
+    probed: Vec<Row>,
+    target: Batch,
+    settings: MatesSettings,
+    metrics: Metrics,
+    /// These follow from the rest, and are worked out when first needed.
+    baseline: Option<Tensor>,
+    labels: Option<Vec<f64>>,
+}
+
+/// Each value's place among `values`, between 0 and 1. Equal values share theirs.
+fn ranks(values: &[f64]) -> Vec<f64> {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    let twice = |value: &f64| {
+        sorted.partition_point(|other| other < value)
+            + sorted.partition_point(|other| other <= value)
+    };
+    values.iter().map(|value| twice(value) as f64 / (2 * values.len()) as f64).collect()
+}
+
+impl Mates {
+    /// Probes `proxy`, whose steps go on from `optimizer`, and fits `scorer`.
+    pub fn new(
+        (proxy, proxy_optimizer): (Model, AdamW),
+        scorer: ScoreModel,
+        pool: &Rows,
+        target: &Rows,
+        settings: MatesSettings,
+    ) -> Result<Self> {
+        let draw = |rows: &Rows, purpose, count| {
+            Sampler::new(rows, settings.seed, purpose).batch(0, count)
+        };
+        Ok(Self {
+            probed: draw(pool, "mates probes", settings.probes as usize)?,
+            target: Batch::new(&draw(
+                target,
+                "mates target",
+                settings.target_rows.min(target.count() as usize),
+            )?),
+            proxy,
+            proxy_optimizer,
+            scorer,
+            scorer_optimizer: AdamW::new(0.0),
+            settings,
+            metrics: Metrics::default(),
+            baseline: None,
+            labels: None,
+        })
+    }
+
+    /// The score model as it is now.
+    pub fn scorer(&self) -> &ScoreModel {
+        &self.scorer
+    }
+
+    /// The cost of all its steps, on a pool whose rows have `length` tokens.
+    pub fn flops(&self, length: f64) -> f64 {
+        let config = self.proxy.config();
+        let target: f64 =
+            self.target.rows().map(|row| config.flops(row.len() as f64).forward).sum();
+        let fitted = self.settings.steps as f64 * self.settings.batch_size as f64;
+        self.settings.probes as f64 * (config.flops(length).training() + target)
+            + fitted * 3.0 * self.scorer.row_flops(length)
+    }
+
+    /// Spearman's correlation of score and influence, on the probes that the fit has not seen.
+    pub fn held_out_correlation(&self) -> Result<f64> {
+        let rows: Vec<Row> = self.probed.iter().step_by(HOLD_OUT).cloned().collect();
+        let influences: Vec<f64> = self.metrics.column("influence").step_by(HOLD_OUT).collect();
+        let (a, b) = (ranks(&self.scorer.score(&Batch::new(&rows))?.rows), ranks(&influences));
+        let product =
+            |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| (a - 0.5) * (b - 0.5)).sum::<f64>();
+        Ok(product(&a, &b) / (product(&a, &a) * product(&b, &b)).sqrt())
+    }
+
+    fn target_loss(&self, model: &Model) -> Result<Tensor> {
+        let weights = Batch::mean_weights(&self.target.predicted_on(model.device())?)?;
+        let losses = model.losses(&self.target)?;
+        Ok((weights.to_dtype(losses.dtype())? * losses)?.sum_all()?)
+    }
+
+    /// How far one step on the `index`-th probed row lowers the target loss.
+    fn probe(&mut self, index: usize) -> Result<(f64, usize)> {
+        let baseline = self.baseline.take().map_or_else(|| self.target_loss(&self.proxy), Ok)?;
+        let (row, mut stepped) = (&self.probed[index..=index], self.proxy.clone());
+        let (_, gradient) = stepped.mean_gradient(&Batch::new(row))?;
+        self.proxy_optimizer.copy()?.step(
+            stepped.params_mut(),
+            &gradient,
+            self.settings.probe_lr,
+            Some(1.0),
+        )?;
+        let read = to_host(&[&baseline, &self.target_loss(&stepped)?])?;
+        let number = index as u64 + 1;
+        let influence =
+            Error::check_finite(read[0] - read[1], "a probe's loss", number, "--probe-lr")?;
+        self.metrics.push(&json!({"step": number, "row_id": row[0].id, "influence": influence}));
+        self.baseline = Some(baseline);
+        Ok((read[1], row[0].tokens.len() + self.target.tokens().len()))
+    }
+
+    /// One step on the squared error between scores and the ranks of the influences.
+    fn fit(&mut self, index: u64) -> Result<(f64, usize)> {
+        let MatesSettings { probes, steps, batch_size, scorer_lr, seed, .. } = self.settings;
+        let labels = self
+            .labels
+            .get_or_insert_with(|| ranks(&self.metrics.column("influence").collect::<Vec<_>>()));
+        let fitted: Vec<usize> = (0..labels.len()).filter(|probe| probe % HOLD_OUT > 0).collect();
+        let drawn = sample(
+            &mut generator(seed, "mates batch", &[index]),
+            fitted.len(),
+            batch_size.min(fitted.len()),
+        );
+        let (rows, labels): (Vec<_>, Vec<_>) = drawn
+            .iter()
+            .map(|place| (self.probed[fitted[place]].clone(), labels[fitted[place]]))
+            .unzip();
+        let (batch, labels) = (Batch::new(&rows), Tensor::new(labels, self.proxy.device())?);
+        let errors = std::cell::OnceCell::new();
+        let gradient = self.scorer.gradient(&batch, |scores| {
+            let own = (scores - &labels)?;
+            Ok((errors.get_or_init(|| own) * (2.0 / rows.len() as f64))?)
+        })?;
+        let schedule =
+            Schedule { peak: scorer_lr, warmup_steps: steps / 20, steps, decay: Decay::Cosine };
+        self.scorer_optimizer.step(
+            self.scorer.params_mut(),
+            &gradient,
+            schedule.rate(index),
+            Some(1.0),
+        )?;
+        let loss = to_host(&[&errors.get().unwrap_or(&labels).sqr()?.mean_all()?])?[0];
+        Error::check_finite(loss, "the score model's loss", index + 1, "--scorer-lr")?;
+        self.metrics.push(&json!({"step": probes + index + 1, "loss": loss}));
+        Ok((loss, batch.tokens().len()))
+    }
+}
+
+impl Learner for Mates {
+    fn step(&mut self) -> Result<(f64, usize)> {
+        match self.metrics.steps().checked_sub(self.settings.probes) {
+            None => self.probe(self.metrics.steps() as usize),
+            Some(index) => self.fit(index),
+        }
+    }
+
+    fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    fn save(&self, folder: &Path) -> Result<()> {
+        checkpoint::save(folder, PROXY, self.proxy.params(), &self.proxy_optimizer)?;
+        checkpoint::save(folder, "scorer", self.scorer.params(), &self.scorer_optimizer)?;
+        Ok(self.metrics.save(folder)?)
+    }
+
+    fn restore(&mut self, folder: &Path) -> Result<()> {
+        (self.metrics, self.baseline, self.labels) = (Metrics::restore(folder)?, None, None);
+        checkpoint::restore(folder, PROXY, self.proxy.params_mut(), &mut self.proxy_optimizer)?;
+        checkpoint::restore(folder, "scorer", self.scorer.params_mut(), &mut self.scorer_optimizer)
+    }
+}

@@ -1,0 +1,189 @@
+//! `tokensift compare` and `tokensift report`
+
+use std::fs;
+
+use crate::sandbox::Sandbox;
+
+const SMALL: &str =
+    "--model nano --steps 15 --batch-size 8 --set proxy.steps=10 --set bliss.batch_size=8";
+const HOSTILE: &str = "<img src=x><script>console.log(1)</script></pre>&lt;";
+
+/// Also has the held-out stores `sums` and `prose`.
+fn with_tests() -> Sandbox {
+    let sandbox = Sandbox::with_stores();
+    sandbox.write_documents(
+        "sums.jsonl",
+        (0..60).map(|n| format!("{} + {} = {}; ", n % 13, n % 19, n % 13 + n % 19).repeat(2)),
+    );
+    sandbox.write_documents(
+        "prose.jsonl",
+        (0..60).map(|n| format!("The {} eats all day. ", ["goat", "cat"][n % 2]).repeat(1 + n % 5)),
+    );
+    for name in ["sums", "prose"] {
+        sandbox.run(&format!("tokenize {name}.jsonl --tokenizer pool --seq-len 24 --out {name}"));
+    }
+    sandbox
+}
+
+#[test]
+fn a_gain_and_its_price_are_found_and_a_second_run_does_no_work() {
+    let sandbox = with_tests();
+    let line =
+        format!("compare pool --target target --test sums --test words=prose {SMALL} --out run");
+    let found = sandbox.run(&line);
+    assert_eq!(found["verdict"], "gain", "{found}");
+    let count = |stage: &str, name: &str| {
+        sandbox.run(&format!("inspect run/{stage}"))[name].as_f64().unwrap()
+    };
+    let mean = |stage: &str, name: &str| {
+        (0..3).map(|seed| count(&format!("seed-{seed}/{stage}"), name)).sum::<f64>() / 3.0
+    };
+    let bliss = &found["methods"]["bliss"];
+    let figure = |pointer: &str| bliss.pointer(pointer).unwrap().as_f64().unwrap();
+    let difference = mean("bliss-on-sums", "loss") - mean("random-on-sums", "loss");
+    assert!((figure("/equal_steps/tests/sums/difference") - difference).abs() < 1e-9);
+    assert!(
+        figure("/equal_steps/tests/sums/high") < 0.0
+            && figure("/equal_steps/tests/words/low") > 0.0
+    );
+    assert!(found["conclusion"].as_str().unwrap().contains("Worse than random on words"));
+    assert!(figure("/steps_to_control") < 10.0 && figure("/steps_saved") > 5.0, "{bliss}");
+
+    let cost = count("proxy", "flops")
+        + ["bliss-scorer", "bliss-scores", "bliss"]
+            .map(|stage| mean(stage, "flops"))
+            .iter()
+            .sum::<f64>();
+    let matched = format!("random-{}", bliss["equal_flops"]["control_steps"]);
+    assert!(
+        (figure("/flops") / cost - 1.0).abs() < 1e-9
+            && (mean(&matched, "flops") / cost - 1.0).abs() < 0.02
+    );
+    let difference = mean("bliss-on-sums", "loss") - mean(&format!("{matched}-on-sums"), "loss");
+    assert!((figure("/equal_flops/tests/sums/difference") - difference).abs() < 1e-9);
+    assert_eq!(found["methods"]["dsir"]["equal_flops"]["control_steps"], 15);
+
+    let written = || {
+        fs::metadata(sandbox.path("run/seed-2/bliss+blade/model.safetensors"))
+            .unwrap()
+            .modified()
+            .unwrap()
+    };
+    let (before, files) = (written(), sandbox.files("run"));
+    let text = sandbox.text(&line);
+    assert!(
+        text.contains("at equal FLOPs") && text.contains("bliss+blade") && written() == before,
+        "{text}"
+    );
+    assert!(
+        files == sandbox.files("run")
+            && String::from_utf8_lossy(&files["report.html"]).contains("Did it help?")
+    );
+}
+
+#[test]
+fn a_target_drawn_from_the_pool_itself_shows_no_measurable_gain() {
+    let sandbox = Sandbox::empty();
+    let words =
+        ["goat", "heron", "sings", "7", "+", "waits", "the", "off", "all", "day", "12", "eats"];
+    let word = |document: u64, at: u64| {
+        words[(document.wrapping_mul(2_654_435_761).wrapping_add(at * at * 40_503) >> 7) as usize
+            % (4 + document as usize % 9)]
+    };
+    let text = |document: u64| (0..30).map(|at| word(document, at)).collect::<Vec<_>>().join(" ");
+    for (name, documents) in [("pool", 0..600), ("target", 0..150), ("test", 600..750)] {
+        sandbox.write_documents(&format!("{name}.jsonl"), documents.map(text));
+        let tokenizer = if name == "pool" { "--train-bpe 300" } else { "--tokenizer pool" };
+        sandbox.run(&format!("tokenize {name}.jsonl {tokenizer} --seq-len 24 --out {name}"));
+    }
+    let found = sandbox.run(&format!("compare pool --target target --test test {SMALL} --warmup-steps 60 --equal-steps-only --out run"));
+    assert_eq!(found["verdict"], "no measurable gain", "{found}");
+    assert!(found["conclusion"].as_str().unwrap().contains("no measurable gain"));
+}
+
+#[test]
+fn every_method_runs_and_misuse_is_refused_before_any_does() {
+    let sandbox = with_tests();
+    sandbox.run("score pool --column n --out numbers");
+    let start = "compare pool --target target --model nano --steps 2 --seeds 2 --equal-steps-only";
+    let small = "--set proxy.steps=2 --set mates.probes=4";
+    let found = sandbox.run(&format!("{start} --test sums {small} --methods mates,perplexity,domains+rho1,blade,mine --scores mine=numbers --out run"));
+    let methods = found["methods"].as_object().unwrap();
+    let losses: std::collections::HashSet<_> =
+        methods.values().map(|method| method["loss"]["sums"].to_string()).collect();
+    assert_eq!(losses.len(), 5);
+    for (options, code, cause) in [
+        ("--test target", 1, "is also the pool or the target"),
+        ("--test sums --methods blis", 2, "no method \"blis\""),
+        ("--test sums --methods dsir+bliss", 2, "can follow a +"),
+        ("--test sums --set bliss.stesp=1", 1, "unknown key \"stesp\""),
+        ("--test sums --set train.steps=1", 2, "sets steps itself"),
+        ("--test sums --test sums=prose", 2, "names sums twice"),
+        ("--test sums --scores mine=numbers", 2, "--methods must list"),
+    ] {
+        sandbox.refuses(&format!("{start} {options} --out out"), code, &[cause]);
+    }
+}
+
+/// Has the folder `run`, of every kind of stage, on text, fields and file names that are markup.
+fn with_hostile_run() -> Sandbox {
+    let sandbox = with_tests();
+    let record =
+        serde_json::json!({"text": format!("{HOSTILE}\u{1b}\u{202e}"), "url": "<iframe src=x>"});
+    sandbox.write("evil/<u>\"name.jsonl", format!("{record}\n").repeat(12));
+    sandbox.write("evil/b.jsonl", format!("{record}\n").repeat(8));
+    sandbox.run("tokenize evil --tokenizer pool --seq-len 80 --pack document --out run/pool");
+    for line in [
+        "train run/pool --model nano --steps 4 --mask blade --target target --eval sums --out run/model",
+        "score run/pool --model run/model --per-token --out run/scores",
+        "select run/scores --unit token --top 0.5 --out run/tokens",
+        "fit domains run/pool --target target --proxy run/model --steps 3 --out run/weights",
+        "eval run/model --data sums --out run/loss",
+    ] {
+        sandbox.run(line);
+    }
+    sandbox
+}
+
+#[test]
+fn the_report_escapes_corpus_text_and_replaces_only_a_report() {
+    let sandbox = with_hostile_run();
+    assert_eq!(sandbox.run("report run")["stages"], 6);
+    let page = fs::read_to_string(sandbox.path("run/report.html")).unwrap();
+    for absent in ["<img", "<script", "<iframe", "<u>", "\u{1b}", "\u{202e}", "NaN", "not shown"] {
+        assert!(!page.contains(absent), "{absent}");
+    }
+    for present in [
+        "&lt;script&gt;",
+        "&amp;lt;",
+        "\\u202e",
+        "Held-out loss",
+        "Domain weights",
+        "Tokens: model",
+        "Tokens: tokens",
+    ] {
+        assert!(page.contains(present), "{present}");
+    }
+    for stage in ["pool", "scores", "tokens", "model", "weights", "loss"] {
+        sandbox.run(&format!("report run/{stage}"));
+    }
+    sandbox.write("mine.html", "<p>mine");
+    sandbox.refuses("report run --out mine.html --overwrite", 1, &["mine.html", "not a report"]);
+    sandbox.refuses("report raw", 1, &["raw: holds no finished stage"]);
+}
+
+#[test]
+#[ignore = "needs chromium, and Python with tests/python/requirements.txt"]
+fn chromium_shows_the_report_and_runs_none_of_its_corpus() {
+    let sandbox = with_hostile_run();
+    sandbox.run("report run");
+    let parts = "`.curves path.line` `.scores path.area` path.dots `.mix .bar i` `.best pre` `.worst pre` .kept .masked";
+    sandbox.python("check_report.py", &format!("run/report.html `{HOSTILE}` {parts}"));
+    sandbox.run(&format!(
+        "compare pool --target target --test sums {SMALL} --methods dsir --out compared"
+    ));
+    sandbox.python(
+        "check_report.py",
+        "compared/report.html `at equal steps` .verdict `.comparison path.line`",
+    );
+}

@@ -1,0 +1,54 @@
+//! Attention for one new token at a time, over keys and values that are kept.
+
+use candle_core::{Result, Tensor};
+use rayon::prelude::*;
+
+use super::{Heads, Rotary};
+use crate::ops::{expect_shape, log_softmax};
+
+/// One layer's keys and values for the tokens of one row so far. No gradient passes through it.
+pub struct Past {
+    heads: Heads,
+    /// Both `[key heads, length, size]`. The keys have been turned.
+    keys: Tensor,
+    values: Tensor,
+}
+
+/// Queries, keys and values, each `[heads, length, size]`, of tokens from the position `first` on.
+fn split(projected: &Tensor, heads: Heads, rotary: &Rotary, first: usize) -> Result<[Tensor; 3]> {
+    let (Heads { queries, keys, size }, length) = (heads, projected.dim(0)?);
+    expect_shape("attention's input", projected, &[length, heads.projected_width()])?;
+    rotary.check(first + length, size)?;
+    let all = projected.reshape((length, (), size))?.transpose(0, 1)?.contiguous()?;
+    let turned = rotary.plain(&all.narrow(0, 0, queries + keys)?, first)?;
+    Ok([
+        turned.narrow(0, 0, queries)?,
+        turned.narrow(0, queries, keys)?,
+        all.narrow(0, queries + keys, keys)?,
+    ])
+}
+
+impl Past {
+    /// Remembers a whole row, given as to [`crate::Kernels::attention`].
+    pub fn new(projected: &Tensor, heads: Heads, rotary: &Rotary) -> Result<Self> {
+        let [_, keys, values] = split(projected, heads, rotary, 0)?;
+        Ok(Self { heads, keys, values })
+    }
+
+    /// Adds line `i` of `projected` to `rows[i]`, and returns what attention gives for those tokens.
+    pub fn extend(rows: Vec<&mut Self>, projected: &Tensor, rotary: &Rotary) -> Result<Tensor> {
+        let attend =
+            |(line, past): (usize, &mut Self)| past.attend(&projected.narrow(0, line, 1)?, rotary);
+        Tensor::cat(&rows.into_par_iter().enumerate().map(attend).collect::<Result<Vec<_>>>()?, 0)
+    }
+
+    fn attend(&mut self, line: &Tensor, rotary: &Rotary) -> Result<Tensor> {
+        let heads = self.heads;
+        let [queries, key, value] = split(line, heads, rotary, self.keys.dim(1)?)?;
+        self.keys = Tensor::cat(&[&self.keys, &key], 1)?;
+        self.values = Tensor::cat(&[&self.values, &value], 1)?;
+        let queries = (queries.reshape((heads.keys, heads.group(), heads.size))? * heads.scale())?;
+        let weights = log_softmax(&queries.matmul(&self.keys.t()?)?)?.exp()?; // [key heads, group, length]
+        weights.matmul(&self.values)?.reshape((1, ()))
+    }
+}
