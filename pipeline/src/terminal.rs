@@ -54,7 +54,8 @@ pub(crate) fn one_line(text: &str, most: usize) -> String {
 /// A number to about four decimals, or any other value as it is.
 pub(crate) fn figure(value: &Value) -> String {
     match (value, value.as_f64().filter(|_| value.is_f64())) {
-        (_, Some(number)) if number != 0.0 && !(0.01..1e7).contains(&number.abs()) => {
+        (_, Some(0.0)) => "0".into(),
+        (_, Some(number)) if !(0.01..1e5).contains(&number.abs()) => {
             format!("{number:.2e}")
         }
         (_, Some(number)) => format!("{number:.4}"),

@@ -117,6 +117,7 @@ fn every_method_runs_and_misuse_is_refused_before_any_does() {
         ("--test sums --methods blis", 2, "no method \"blis\""),
         ("--test sums --methods dsir+bliss", 2, "can follow a +"),
         ("--test sums --set bliss.stesp=1", 1, "unknown key \"stesp\""),
+        ("--test sums --set mates.probes=9", 2, "no stage in that role"),
         ("--test sums --set train.steps=1", 2, "sets steps itself"),
         ("--test sums --test sums=prose", 2, "names sums twice"),
         ("--test sums --scores mine=numbers", 2, "--methods must list"),
@@ -128,11 +129,13 @@ fn every_method_runs_and_misuse_is_refused_before_any_does() {
 /// Has the folder `run`, of every kind of stage, on text, fields and file names that are markup.
 fn with_hostile_run() -> Sandbox {
     let sandbox = with_tests();
-    let record =
-        serde_json::json!({"text": format!("{HOSTILE}\u{1b}\u{202e}"), "url": "<iframe src=x>"});
-    sandbox.write("evil/<u>\"name.jsonl", format!("{record}\n").repeat(12));
-    sandbox.write("evil/b.jsonl", format!("{record}\n").repeat(8));
-    sandbox.run("tokenize evil --tokenizer pool --seq-len 80 --pack document --out run/pool");
+    let record = |n: usize| {
+        let text = format!("{HOSTILE}\u{1b}\u{202e}{}", " eats".repeat(n));
+        serde_json::json!({"text": text, "url": "<iframe src=x>"}).to_string() + "\n"
+    };
+    sandbox.write("evil/<u>\"name.jsonl", (0..12).map(record).collect::<String>());
+    sandbox.write("evil/b.jsonl", (0..8).map(record).collect::<String>());
+    sandbox.run("tokenize evil --tokenizer pool --seq-len 99 --pack document --out run/pool");
     for line in [
         "train run/pool --model nano --steps 4 --mask blade --target target --eval sums --out run/model",
         "score run/pool --model run/model --per-token --out run/scores",
@@ -180,7 +183,7 @@ fn chromium_shows_the_report_and_runs_none_of_its_corpus() {
     let parts = "`.curves path.line` `.scores path.area` path.dots `.mix .bar i` `.best pre` `.worst pre` .kept .masked";
     sandbox.python("check_report.py", &format!("run/report.html `{HOSTILE}` {parts}"));
     sandbox.run(&format!(
-        "compare pool --target target --test sums {SMALL} --methods dsir --out compared"
+        "compare pool --target target --test sums --model nano --steps 15 --methods dsir --out compared"
     ));
     sandbox.python(
         "check_report.py",

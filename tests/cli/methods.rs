@@ -47,9 +47,7 @@ fn a_probe_is_the_fall_in_target_loss_after_one_training_step_on_its_row() {
     sandbox.run("fit mates pool --target target --proxy warm --probes 3 --target-rows 999 --probe-lr 1e-3 --steps 1 --out mates");
     let id = &sandbox.column("select row_id from mates where step = 3")[0];
     sandbox.run(&format!("select losses --top 1 --where `row_id = {id}` --out one"));
-    sandbox.run(
-        "train one --model warm --steps 1 --batch-size 1 --lr 1e-3 --weight-decay 0 --out stepped",
-    );
+    sandbox.run("train one --model warm --steps 1 --batch-size 1 --lr 1e-3 --out stepped");
     let (fall, probed) = (
         sandbox.loss("warm", "target") - sandbox.loss("stepped", "target"),
         sandbox.number("select influence from mates where step = 3"),

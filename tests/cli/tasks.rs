@@ -35,7 +35,7 @@ fn a_model_that_knows_the_answers_gets_them_right_in_every_kind_of_task() {
     );
     task(
         "foundry",
-        &|animal, _, legs| json!({"query": format!("Question: {animal}"), "choices": choices, "gold": legs / 12}),
+        &|animal, _, legs| json!({"query": format!("Question: {animal}"), "choices": choices, "gold": format!("{}.0", legs / 12)}),
     );
     task(
         "last",
@@ -57,7 +57,7 @@ fn a_model_that_knows_the_answers_gets_them_right_in_every_kind_of_task() {
     };
     assert_eq!(column("arc_easy", "log_likelihoods"), column("piqa", "log_likelihoods"));
     assert_eq!(column("gsm8k", "written")[1], " it eats\n#### 12\n\n");
-    assert!(sandbox.text("eval model --task arc_easy=arc --limit 2").contains("1.0000 ± 0.0000"));
+    assert!(sandbox.text("eval model --task arc_easy=arc --limit 2").contains("1.0000 ± 0"));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 The tasks are lm-eval's own definitions, with only their data replaced by the files.
 """
 
+import gzip
 import json
 import sys
 from pathlib import Path
@@ -32,10 +33,29 @@ DEFINITIONS = {
 TOLERANCE = 1e-2
 
 
+class Harness(HFLM):
+    """lm-eval fails an assertion where a choice merges into its context's last token. Like
+    tokensift, this encodes such a choice by itself."""
+
+    merged = 0
+
+    def _encode_pair(self, context, continuation):
+        start, rest = super()._encode_pair(context, continuation)
+        self.merged += not rest
+        return start, rest or self.tok_encode(continuation, add_special_tokens=False)
+
+
+def read(file):
+    if file.endswith(".arrow"):
+        return datasets.Dataset.from_file(file)
+    with (gzip.open if file.endswith(".gz") else open)(file, "rb") as lines:
+        return datasets.Dataset.from_list([json.loads(line) for line in lines])
+
+
 def task_of(name, file):
     config = load_yaml(Path(lm_eval.__file__).parent / "tasks" / f"{DEFINITIONS[name]}.yaml")
-    read = datasets.Dataset.from_file if file.endswith(".arrow") else datasets.Dataset.from_json
-    data, columns = read(file), read(file).column_names
+    data = read(file)
+    columns = data.column_names
     if "query" in columns:
         asks = "" if name == "hellaswag" else "\nAnswer:"
         config |= {"doc_to_choice": "choices", "doc_to_target": "gold", "process_docs": None}
@@ -45,6 +65,8 @@ def task_of(name, file):
         config["doc_to_target"] = "continuation"
     elif "continuation" in columns:
         config |= {"doc_to_text": "{{context}}", "doc_to_target": "{{' ' + continuation}}"}
+    elif name == "boolq" and "answer" in columns:
+        config["doc_to_target"] = lambda item: int(item["answer"])
     config |= {"task": name, "test_split": "items", "should_decontaminate": False}
     config |= {"training_split": None, "validation_split": None, "fewshot_split": None}
     if name == "gsm8k":
@@ -87,13 +109,14 @@ def check_answers(samples, ours):
 
 folder, evaluation, limit, *given = sys.argv[1:]
 special = json.loads((Path(folder) / "tokenizer_config.json").read_text())
-# From the file as it is: `AutoTokenizer` would swap in its own pipeline for the class.
+# From the file as it is: `AutoTokenizer` would drop unknown characters, where the file has <unk>.
 tokenizer = PreTrainedTokenizerFast(
     tokenizer_file=f"{folder}/tokenizer.json",
     **{key: special[key] for key in ["bos_token", "eos_token", "unk_token"] if key in special},
 )
 model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
-harness = HFLM(model, tokenizer=tokenizer, batch_size=1)
+torch.set_num_threads(1)
+harness = Harness(model, tokenizer=tokenizer, batch_size=1)
 figures = json.loads((Path(evaluation) / "_manifest.json").read_text())["counts"]["tasks"]
 items = pq.read_table(evaluation).to_pylist()
 assert given
@@ -108,3 +131,4 @@ for name, file in (task.split("=", 1) for task in given):
         for key in ["acc", "acc_stderr", "acc_norm", "acc_norm_stderr", "perplexity"]:
             if (theirs := found["results"][name].get(f"{key},none")) is not None:
                 assert abs(figures[name][key] - theirs) <= 1e-4 * theirs, (name, key)
+print(f"{harness.merged} choices had merged into their context")

@@ -8,7 +8,6 @@ use crate::{Error, Place, Result};
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Outside,
-    FirstElement,
     Element,
     Comma,
 }
@@ -82,7 +81,7 @@ impl Values {
                 (Some(b' ' | b'\t' | b'\r' | b'\n'), state) => state,
                 // The bytes of a byte-order mark.
                 (Some(0xef | 0xbb | 0xbf), State::Outside) => State::Outside,
-                (Some(b'['), State::Outside) if self.array => State::FirstElement,
+                (Some(b'['), State::Outside) if self.array => State::Element,
                 (Some(b'{'), State::Outside) if !self.array => return Ok(true),
                 (Some(_), State::Outside) => {
                     return Err(self.broken("something else follows the last array or object"));

@@ -193,6 +193,18 @@ impl Compare {
         Ok(())
     }
 
+    /// Goes through the stages of one seed without running them.
+    fn check_stages(&self, seed: u64) -> Result<()> {
+        let mut runner = Runner::new(self, None, seed);
+        self.trials(&mut runner, &[seed])?;
+        match self.set.iter().find(|change| !runner.roles.contains(&change.role)) {
+            Some(Change { role, key, .. }) => bail!(Misuse(format!(
+                "--set {role}.{key}: these --methods have no stage in that role"
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The control's trials and each method's, by seed.
     fn trials(&self, runner: &mut Runner, seeds: &[u64]) -> Result<(Vec<Trial>, Vec<Measured>)> {
         let start = |method: &Method| Measured {
@@ -215,7 +227,7 @@ impl Compare {
         self.check_names()?;
         self.check_inputs()?;
         let seeds: Vec<u64> = (0..self.seeds).map(|run| context.seed().wrapping_add(run)).collect();
-        self.trials(&mut Runner::new(self, None, seeds[0]), &seeds[..1])?;
+        self.check_stages(seeds[0])?;
         check_run_folder(&self.out, None)?;
 
         let mut runner = Runner::new(self, Some(context), seeds[0]);

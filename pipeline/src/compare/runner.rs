@@ -1,9 +1,10 @@
 //! Runs the stages of a comparison, as a recipe would.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Context as _, Result};
+use indexmap::IndexMap;
 use serde::Deserialize;
 use tokensift_datasets::Metrics;
 use tokensift_datasets::artifact::Artifact;
@@ -22,7 +23,7 @@ pub(super) const ROLES: [&str; 11] = [
     "rho1",
 ];
 /// The points on a learning curve.
-const LOOKS: u64 = 15;
+const LOOKS: u64 = 10;
 
 /// A finished stage.
 #[derive(Clone)]
@@ -51,8 +52,10 @@ pub(super) struct Runner<'a> {
     context: Option<&'a Context>,
     first_seed: u64,
     made: HashMap<String, Made>,
+    /// The roles of the stages so far.
+    pub roles: HashSet<String>,
     /// The evaluations that were read, by name.
-    pub evaluations: Vec<(String, Artifact)>,
+    pub evaluations: IndexMap<String, Artifact>,
 }
 
 fn text(path: &Path) -> Result<String> {
@@ -61,7 +64,14 @@ fn text(path: &Path) -> Result<String> {
 
 impl<'a> Runner<'a> {
     pub fn new(compare: &'a Compare, context: Option<&'a Context>, first_seed: u64) -> Self {
-        Self { compare, context, first_seed, made: HashMap::new(), evaluations: Vec::new() }
+        Self {
+            compare,
+            context,
+            first_seed,
+            made: HashMap::new(),
+            roles: HashSet::new(),
+            evaluations: IndexMap::new(),
+        }
     }
 
     /// Runs a stage that all seeds share, or one of `seed`. What `--set` says of `roles` replaces `keys`.
@@ -77,6 +87,7 @@ impl<'a> Runner<'a> {
         if let Some(made) = self.made.get(&name) {
             return Ok(made.clone());
         }
+        self.roles.extend(roles.iter().map(|role| role.to_string()));
         let changes =
             self.compare.set.iter().filter(|change| roles.contains(&change.role.as_str()));
         let changes: Keys =
@@ -241,7 +252,7 @@ impl<'a> Runner<'a> {
                 trial
                     .blocks
                     .push(Blocks::deserialize(&evaluation.manifest().summary.layout["blocks"])?);
-                self.evaluations.push((format!("seed-{seed}/{name}"), evaluation));
+                self.evaluations.insert(format!("seed-{seed}/{name}"), evaluation);
             }
         }
         if self.context.is_some() {

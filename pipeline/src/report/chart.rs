@@ -38,6 +38,8 @@ impl Axis {
     fn new(values: impl Iterator<Item = f64> + Clone, pixels: (f64, f64)) -> Self {
         let (least, greatest) =
             (values.clone().fold(f64::MAX, f64::min), values.fold(f64::MIN, f64::max));
+        // An axis that nearly reaches zero shows it.
+        let least = if least > 0.0 && least < 0.03 * greatest { 0.0 } else { least };
         match greatest - least {
             span if span > 1e-9 * greatest.abs() => Self { least, span, pixels },
             _ => Self {

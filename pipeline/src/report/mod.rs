@@ -67,11 +67,11 @@ fn write(run: &Path, out: &Path) -> Result<usize> {
         }
     }
     let mut groups = Vec::new();
-    let title =
+    let name =
         run.canonicalize().in_file(run)?.file_name().unwrap_or_default().display().to_string();
     Artifact::refuse_unfinished(run)?;
     match Artifact::exists(run) {
-        true => groups.push((String::new(), vec![(title.clone(), Artifact::open(run)?)])),
+        true => groups.push((String::new(), vec![(name, Artifact::open(run)?)])),
         false => collect(run, "", &mut groups)?,
     }
     if groups.is_empty() {
@@ -80,11 +80,12 @@ fn write(run: &Path, out: &Path) -> Result<usize> {
                 .help("name an artifact, or the --out of run, demo or compare")
         );
     }
-    let page = page(&title, &groups)?.into_string();
+    let page = page(&groups)?.into_string();
     let folder =
         out.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
     fs::create_dir_all(folder).in_file(folder)?;
-    let scratch = folder.join(format!(".report-{}.partial", std::process::id()));
+    let scratch =
+        folder.join(format!(".{}.partial", out.file_name().unwrap_or_default().display()));
     let written = fs::write(&scratch, page).and_then(|()| fs::rename(&scratch, out));
     written.inspect_err(|_| drop(fs::remove_file(&scratch))).in_file(out)?;
     Ok(groups.iter().map(|group| group.1.len()).sum())
@@ -121,7 +122,7 @@ fn collect(folder: &Path, name: &str, groups: &mut Vec<(String, Vec<Named>)>) ->
     Ok(())
 }
 
-fn page(title: &str, groups: &[(String, Vec<Named>)]) -> Result<Markup> {
+fn page(groups: &[(String, Vec<Named>)]) -> Result<Markup> {
     Ok(html! {
         (DOCTYPE)
         html lang="en" {
@@ -130,11 +131,11 @@ fn page(title: &str, groups: &[(String, Vec<Named>)]) -> Result<Markup> {
                 (PreEscaped(SIGNATURE))
                 meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (shown(title)) " · tokensift" }
+                title { "tokensift report" }
                 style { (PreEscaped(include_str!("style.css"))) }
             }
             body {
-                h1 { "tokensift report: " (shown(title)) }
+                h1 { "tokensift report" }
                 @for (index, (name, stages)) in groups.iter().enumerate() {
                     @if name.is_empty() {
                         (sections(stages)?)

@@ -12,9 +12,10 @@ static PATTERNS: LazyLock<[Regex; 2]> = LazyLock::new(|| {
         .map(|pattern| Regex::new(pattern).expect("a valid pattern"))
 });
 
-/// `text` up to its first stop, if it has one.
-pub(super) fn stopped(text: &str) -> Option<&str> {
-    STOPS.iter().filter_map(|stop| text.find(stop)).min().map(|end| &text[..end])
+/// `text` up to its first stop, if it has one. A model may also spell out its `end_of_text`.
+pub(super) fn stopped<'a>(text: &'a str, end_of_text: &str) -> Option<&'a str> {
+    let stops = STOPS.into_iter().chain([end_of_text]).filter(|stop| !stop.is_empty());
+    stops.filter_map(|stop| text.find(stop)).min().map(|end| &text[..end])
 }
 
 fn result(text: &str) -> String {

@@ -86,9 +86,8 @@ fn texts(record: &Fields, name: &str) -> Parsed<Vec<String>> {
 /// A label as text, whether it was written as a string or as a number.
 fn label(record: &Fields, name: &str) -> Parsed<String> {
     let value = record.get(name)?;
-    let whole =
-        value.as_f64().filter(|number| number.fract() == 0.0).map(|number| number.to_string());
-    Ok(whole.or(value.as_str().map(|text| text.trim().into())).unwrap_or(value.to_string()))
+    let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into());
+    Ok(text.parse::<f64>().map_or(text, |number| number.to_string()))
 }
 
 /// The place among `count` choices that a number from `first` on names.

@@ -147,16 +147,17 @@ impl<'a> Sitting<'a> {
                 expected.push(answer);
             }
         }
+        let end = self.tokenizer.token(self.end_of_text).unwrap_or_default();
         let is_done = |tokens: &[u32]| {
-            // No stop has more tokens than this.
-            let recent = self.tokenizer.decode(&tokens[tokens.len().saturating_sub(16)..])?;
-            Ok(tokens.ends_with(&[self.end_of_text]) || answers::stopped(&recent).is_some())
+            // A stop that has more tokens is still cut off below.
+            let recent = self.tokenizer.decode(&tokens[tokens.len().saturating_sub(24)..])?;
+            Ok(tokens.ends_with(&[self.end_of_text]) || answers::stopped(&recent, &end).is_some())
         };
         let mark = |(tokens, answer): (Vec<u32>, &String)| {
             let text = self
                 .tokenizer
                 .decode(tokens.strip_suffix(&[self.end_of_text]).unwrap_or(&tokens))?;
-            let text = answers::stopped(&text).unwrap_or(&text);
+            let text = answers::stopped(&text, &end).unwrap_or(&text);
             let [strict, flexible] = answers::matches(text, answer).map(f64::from);
             let measures =
                 vec![("acc", strict), ("exact_match", strict), ("flexible_match", flexible)];
