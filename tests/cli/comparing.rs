@@ -182,9 +182,7 @@ fn chromium_shows_the_report_and_runs_none_of_its_corpus() {
     sandbox.run("report run");
     let parts = "`.curves path.line` `.scores path.area` path.dots `.mix .bar i` `.best pre` `.worst pre` .kept .masked";
     sandbox.python("check_report.py", &format!("run/report.html `{HOSTILE}` {parts}"));
-    sandbox.run(&format!(
-        "compare pool --target target --test sums --model nano --steps 15 --methods dsir --out compared"
-    ));
+    sandbox.run("compare pool --target target --test sums --model nano --steps 15 --methods dsir --out compared");
     sandbox.python(
         "check_report.py",
         "compared/report.html `at equal steps` .verdict `.comparison path.line`",
