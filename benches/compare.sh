@@ -23,6 +23,9 @@ for name in math gsm8k lambada; do
         mkdir $name
         (cd math && cp -r --parents warmup proxy seed-*/random-[0-9]*[0-9] seed-*/random-*-on-web ../$name)
     fi
+    tokensift fit dsir pool --target $name-target --out $name-dsir
+    tokensift score pool --scorer $name-dsir --out $name-sums
     tokensift compare pool --target $name-target --test $name=$name-test --test web \
+        --methods dsir-sum,dsir,bliss,bliss+blade --scores dsir-sum=$name-sums \
         --model micro --warmup-steps 300 --steps 150 --out $name
 done
