@@ -24,10 +24,9 @@ use crate::cli::Misuse;
 use crate::context::Context;
 use crate::recipe::check_run_folder;
 use crate::report;
+use crate::stages::PROXY_STEPS;
 use crate::terminal::{Report, table};
 use crate::values::{at_least, check_distinct, fraction, named};
-
-const PROXY_STEPS: u64 = 300;
 
 #[derive(Debug, Args)]
 pub(crate) struct Compare {

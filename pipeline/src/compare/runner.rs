@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context as _, Result};
 use indexmap::IndexMap;
 use serde::Deserialize;
+use serde_json::{Map, Value};
 use tokensift_datasets::Metrics;
 use tokensift_datasets::artifact::Artifact;
 use tokensift_scoring::BlissSettings;
@@ -58,6 +59,11 @@ pub(super) struct Runner<'a> {
     pub evaluations: IndexMap<String, Artifact>,
 }
 
+/// A stage that runs no model records none.
+fn flops_in(counts: &Map<String, Value>) -> f64 {
+    counts.get("flops").and_then(Value::as_f64).unwrap_or(0.0)
+}
+
 fn text(path: &Path) -> Result<String> {
     Ok(path.to_str().with_context(|| format!("{}: the path must be UTF-8", path.display()))?.into())
 }
@@ -103,8 +109,7 @@ impl<'a> Runner<'a> {
         if let Some(context) = self.context {
             log(&name);
             let outcome = job.run(context, Some(seed.unwrap_or(self.first_seed)))?;
-            made.flops =
-                outcome.counts.get("flops").and_then(|flops| flops.as_f64()).unwrap_or(0.0);
+            made.flops = flops_in(&outcome.counts);
         }
         self.made.insert(name, made.clone());
         Ok(made)
@@ -164,11 +169,8 @@ impl<'a> Runner<'a> {
         let owner = Some(seed).filter(|_| !["dsir", "perplexity"].contains(&picker));
         let scores = match compare.scores.iter().find(|given| given.0 == picker) {
             Some((_, path)) => {
-                let counts = Artifact::open(path)?.manifest().summary.counts.clone();
-                Made {
-                    path: text(path)?,
-                    flops: counts.get("flops").and_then(|flops| flops.as_f64()).unwrap_or(0.0),
-                }
+                let flops = flops_in(&Artifact::open(path)?.manifest().summary.counts);
+                Made { path: text(path)?, flops }
             }
             None => {
                 let by = if picker == "perplexity" {

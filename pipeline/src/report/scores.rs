@@ -8,7 +8,7 @@ use rand::Rng;
 use rayon::prelude::*;
 use serde_json::Value;
 use tokensift_datasets::artifact::Artifact;
-use tokensift_datasets::{Store, Tokenizer, Trace, each_score, generator};
+use tokensift_datasets::{Origin, Store, Tokenizer, Trace, each_score, generator};
 
 use super::chart::{Chart, Mark, Points};
 use super::sources::Groups;
@@ -83,21 +83,22 @@ fn repetition(row: &Trace) -> f64 {
     1.0 - runs.clone().collect::<HashSet<_>>().len().max(1) as f64 / runs.len().max(1) as f64
 }
 
-/// The logarithm of the tokens of the document that fills most of a row.
+/// The document that fills most of a row.
+fn main_document(row: &Trace) -> Option<&Origin> {
+    row.documents.iter().max_by_key(|document| document.length)
+}
+
+/// The logarithm of that document's tokens.
 fn length(row: &Trace) -> f64 {
-    row.documents
-        .iter()
-        .max_by_key(|document| document.length)
-        .map_or(0.0, |document| (document.tokens as f64).log10())
+    main_document(row).map_or(0.0, |document| (document.tokens as f64).log10())
 }
 
 fn excerpt((row, score): &(Trace, f32)) -> Markup {
-    let main = row.documents.iter().max_by_key(|document| document.length);
     html! {
         article {
             header {
                 b { (figure(&Value::from(*score))) } " " (shown(&row.source))
-                @if let Some(document) = main {
+                @if let Some(document) = main_document(row) {
                     ", record " (document.record)
                     @if document.fields.as_object().is_none_or(|fields| !fields.is_empty()) {
                         br; (one_line(&document.fields.to_string(), 140))

@@ -59,11 +59,12 @@ pub(super) fn local_or_hub(name: &Path, files: HubFiles) -> Result<PathBuf> {
     })?)
 }
 
-pub(super) fn open_target(path: &Path, store: &Store, plan: &mut Plan) -> Result<Rows> {
-    let target = Rows::open(path)?;
-    store.check_same_tokenizer(target.store())?;
-    plan.artifact("target", target.artifact());
-    Ok(target)
+/// Other rows than those of `store`, whose ids must mean the same.
+pub(super) fn open_beside(role: &str, path: &Path, store: &Store, plan: &mut Plan) -> Result<Rows> {
+    let rows = Rows::open(path)?;
+    store.check_same_tokenizer(rows.store())?;
+    plan.artifact(role, rows.artifact());
+    Ok(rows)
 }
 
 /// The files behind `inputs`, which are not shards to tokenize.

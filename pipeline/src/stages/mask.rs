@@ -12,7 +12,7 @@ use tokensift_scoring::{
     Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
 };
 
-use super::inputs::{ModelInput, open_target};
+use super::inputs::{ModelInput, open_beside};
 use super::set;
 use crate::cli::Misuse;
 use crate::terminal::log;
@@ -200,7 +200,7 @@ impl MaskOptions {
         let Some(target) = &self.target else {
             return Ok(PlannedMask::Ready(Some(Box::new(RandomMask::new(keep, training.seed)))));
         };
-        let target = open_target(target, store, plan)?;
+        let target = open_beside("target", target, store, plan)?;
         let mut trainer = |period| {
             let mut settings = ReferenceSettings::new(training, period, &target);
             set(&mut settings.reference_steps, self.reference_steps);

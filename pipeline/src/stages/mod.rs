@@ -18,6 +18,7 @@ mod train;
 use anyhow::Result;
 use clap::Subcommand;
 
+pub(crate) use self::fit::PROXY_STEPS;
 pub(crate) use self::mask::MaskedRow;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};

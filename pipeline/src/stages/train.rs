@@ -12,7 +12,7 @@ use tokensift_datasets::{InFile, Rows};
 use tokensift_kernels::Precision;
 use tokensift_lm::{Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
 
-use super::inputs::{Data, ModelInput};
+use super::inputs::{Data, ModelInput, open_beside};
 use super::learn::{Pacing, final_mean};
 use super::mask::{MaskOptions, MaskedRow};
 use super::mixing::Mixing;
@@ -105,15 +105,12 @@ impl Train {
     /// The rows of `--eval`, which are the same for every seed, and the steps between two looks.
     fn watched(&self, trained_on: &Rows, plan: &mut Plan) -> Result<Option<(Rows, u64)>> {
         let Some(path) = &self.eval else { return Ok(None) };
-        let rows = Rows::open(path)?;
-        trained_on.store().check_same_tokenizer(rows.store())?;
+        let rows = open_beside("held-out data", path, trained_on.store(), plan)?;
         let (every, count) = (
             self.eval_every.unwrap_or(self.steps.div_ceil(20)),
             self.eval_rows.unwrap_or(EVAL_ROWS),
         );
-        plan.artifact("held-out data", rows.artifact())
-            .setting("eval_every", every)
-            .setting("eval_rows", count);
+        plan.setting("eval_every", every).setting("eval_rows", count);
         Ok(Some((rows.sample(count as f64 / rows.count() as f64, 0), every)))
     }
 }

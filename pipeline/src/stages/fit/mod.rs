@@ -14,8 +14,9 @@ use clap::{Args, Subcommand};
 use tokensift_datasets::Rows;
 use tokensift_datasets::artifact::Plan;
 
+pub(crate) use self::proxy::PROXY_STEPS;
 use super::Stage;
-use super::inputs::{Data, open_target};
+use super::inputs::{Data, open_beside};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Fit {
@@ -56,7 +57,7 @@ impl Fitting {
     /// The pool and the target.
     fn open(&self, method: &str, plan: &mut Plan) -> Result<(Rows, Rows)> {
         let pool = self.data.open(plan)?;
-        let target = open_target(&self.target, pool.store(), plan)?;
+        let target = open_beside("target", &self.target, pool.store(), plan)?;
         plan.setting("method", method);
         Ok((pool, target))
     }

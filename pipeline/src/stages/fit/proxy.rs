@@ -15,7 +15,7 @@ use crate::stages::inputs::ModelInput;
 use crate::stages::learn::{Pacing, is_past};
 use crate::values::at_least;
 
-const WARMUP_STEPS: u64 = 300;
+pub(crate) const PROXY_STEPS: u64 = 300;
 const PHASE: &str = "warm-up";
 
 #[derive(Debug, Args)]
@@ -48,7 +48,7 @@ impl ProxyOptions {
                 "--warmup-steps is for a preset or a config, but --proxy is a trained model".into()
             ));
         }
-        let steps = input.folder.is_none().then_some(self.warmup_steps.unwrap_or(WARMUP_STEPS));
+        let steps = input.folder.is_none().then_some(self.warmup_steps.unwrap_or(PROXY_STEPS));
         plan.setting("warmup_steps", steps);
         let mut warmup = TrainSettings::new(&input.config, steps.unwrap_or(0));
         (warmup.batch_size, warmup.seed) = (batch_size, context.seed());
