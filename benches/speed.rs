@@ -35,7 +35,7 @@ fn learning(mut learner: impl Learner + 'static) -> Step {
 /// With the τ, K and share of `torch_side.py`.
 fn blade(training: &TrainSettings, rows: &Rows) -> Box<dyn TokenMask> {
     let (mut settings, mut reference) =
-        (BladeSettings::new(training), ReferenceSettings::new(training, 10, rows));
+        (BladeSettings::new(training), ReferenceSettings::new(training, 10, rows.count()));
     (settings.sync_every, reference.reference_steps) = (10, 4);
     let keep = Keep { fraction: 0.6, scope: Scope::Batch };
     Box::new(Blade::new(keep, settings, ReferenceTrainer::new(reference, training, rows)))

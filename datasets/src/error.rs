@@ -68,6 +68,11 @@ impl Error {
         Self { nature: Nature::Mismatch, ..Self::new(path, cause) }
     }
 
+    /// A file of the user's has a name that an artifact needs.
+    pub(crate) fn in_the_way(path: impl AsRef<Path>) -> Self {
+        Self::new(path, "is in the way, and tokensift did not write it").help("move it away")
+    }
+
     /// Adds advice.
     pub fn help(self, help: impl Into<String>) -> Self {
         Self { help: Some(help.into()), ..self }

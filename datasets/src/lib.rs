@@ -42,5 +42,8 @@ pub use scores::{Join, ResumableScores, ScoreWriter, each_score};
 pub use seed::generator;
 pub use select::{Amount, Passages, RowSet, SelectSettings, Unit, select, share_of};
 pub use shard::{Shard, ShardList};
-pub use store::{Origin, Packing, Store, StoreSettings, Trace, Watcher, tokenize};
+pub use store::{
+    Origin, Packing, Store, StoreForecast, StoreSettings, Trace, Watcher, forecast_store,
+    join_store, tokenize, tokenize_piece,
+};
 pub use tokenizer::{ByteLengths, Tokenizer, train_bpe};

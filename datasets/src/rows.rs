@@ -175,15 +175,22 @@ impl Rows {
 
     /// All rows in order, a few megabytes at a time, with the next already being read.
     pub fn scan(&self) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
-        self.scan_from(0)
+        self.scan_within(0..self.count())
     }
 
-    /// What is left of [`Rows::scan`] after `done` rows. Its chunks end at the same rows.
-    pub fn scan_from(&self, done: u64) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
+    /// Makes the rows at `places` ready to be read, if their store was opened lazily.
+    pub fn fetch(&self, places: Range<u64>) -> Result<()> {
+        let within = places.start..places.end.min(self.count());
+        self.store.fetch(within.map(|index| self.position(index)))
+    }
+
+    /// The stretch `places` of [`Rows::scan`]. Its chunks end at the same rows.
+    pub fn scan_within(&self, places: Range<u64>) -> impl Iterator<Item = Result<Vec<Row>>> + '_ {
         let step = (SCAN_TOKENS / self.store.seq_len()).max(1) as u64;
-        let range = move |chunk: u64| done.max(chunk * step)..self.count().min((chunk + 1) * step);
+        let (start, end) = (places.start, places.end.min(self.count()));
+        let range = move |chunk: u64| start.max(chunk * step)..end.min((chunk + 1) * step);
         let mut ranges =
-            (done / step..).map(range).take_while(|range| !range.is_empty()).peekable();
+            (start / step..).map(range).take_while(|range| !range.is_empty()).peekable();
         let mut coming = None;
         std::iter::from_fn(move || {
             let range = ranges.next()?;

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use serde_json::json;
 
-use crate::artifact::{Artifact, hash_each, hash_json};
+use crate::artifact::{Artifact, Piece, hash_each, hash_json};
 use crate::error::InFile;
 use crate::read::{Source, format_by_name};
 use crate::remote::{self, Listed, Object};
@@ -36,6 +36,14 @@ impl Shard {
     /// What a plan calls it.
     pub fn role(&self) -> String {
         role_of(&self.source)
+    }
+
+    /// A text that changes when it is written to, and that costs nothing to find.
+    pub fn stamp(&self) -> String {
+        let version = self.remote.as_ref().map(|object| &object.version);
+        let modified =
+            self.modified.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        hash_json(&json!([self.bytes, modified.map(|time| time.as_micros() as u64), version]))
     }
 
     /// Fails if a local file has been written to since it was found.
@@ -82,6 +90,12 @@ impl ShardList {
         }
         list.name_sources()?;
         Ok(list)
+    }
+
+    /// Its stretch `piece`.
+    pub fn piece(&self, piece: Piece) -> Self {
+        let own = piece.of(self.shards.len() as u64);
+        Self { shards: self.shards[own.start as usize..own.end as usize].into(), ..Self::default() }
     }
 
     /// For each shard, a text that changes with its contents. A local file is hashed; a remote one

@@ -1,16 +1,20 @@
 //! The command line, and its exit codes.
 
+use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, Parser, Subcommand};
 
+use crate::cluster::{self, Address, Cluster};
 use crate::context::Context;
 use crate::interrupt::{self, Interrupted};
 use crate::stages::StageCommand;
+use crate::team::Team;
 use crate::terminal::{self, Report};
-use crate::values::DeviceName;
+use crate::values::{DeviceName, at_least};
 use crate::{compare, demo, inspect, query, recipe, report};
 
 const WORKER_STACK_BYTES: usize = 4 << 20;
@@ -43,6 +47,16 @@ struct Globals {
     /// Print the result as one JSON object
     #[arg(long, global = true)]
     json: bool,
+    /// Run tokenize, score and select on this scheduler's executors
+    #[arg(long, global = true, value_name = "URL", help_heading = "Several machines")]
+    cluster: Option<Address>,
+    /// The tasks into which such a stage is cut [default: one for each input file, or for 65,536
+    /// tokens up to 1,024 tasks]
+    #[arg(long, global = true, value_name = "N", value_parser = at_least(1), help_heading = "Several machines")]
+    tasks: Option<u64>,
+    /// Under mpirun, the longest wait for another rank within a step
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "1800", value_parser = at_least(1), help_heading = "Several machines")]
+    rank_timeout: u64,
 }
 
 #[derive(Debug, Subcommand)]
@@ -61,6 +75,10 @@ enum Command {
     Inspect(inspect::Inspect),
     /// Query artifacts with SQL
     Sql(query::Sql),
+    /// Start the scheduler of a cluster
+    Scheduler(cluster::Scheduler),
+    /// Work for that scheduler
+    Executor(cluster::Executor),
 }
 
 /// Options that parse, but do not go together.
@@ -79,7 +97,7 @@ pub fn main() -> ExitCode {
                 terminal::log(format!("{error:#}"));
                 return ExitCode::from(interrupted.exit_code());
             }
-            let message = format!("error: {error:#}");
+            let message = format!("{error:#}");
             // By the text, because the libraries in between keep no more of the cause.
             let full = ["No space left", "quota exceeded", "File too large"];
             let help = match full.iter().any(|cause| message.contains(cause)) {
@@ -88,7 +106,7 @@ pub fn main() -> ExitCode {
                 }
                 false => "",
             };
-            terminal::log(message + help);
+            terminal::error(message + help);
             ExitCode::from(if error.is::<Misuse>() { 2 } else { 1 })
         }
     }
@@ -116,22 +134,83 @@ fn run_in_pool(cli: &Cli) -> Result<Report> {
     })
 }
 
-fn run(Cli { command, globals }: &Cli) -> Result<Report> {
+/// The stage that a command `line` runs.
+#[cfg(feature = "cluster")]
+pub(crate) fn stage_of(line: &[OsString]) -> Result<StageCommand> {
+    match Cli::try_parse_from([&"tokensift".into()].into_iter().chain(line))?.command {
+        Command::Stage(command) => Ok(*command),
+        _ => bail!("the command is not a stage"),
+    }
+}
+
+impl Cli {
+    fn cluster(&self) -> Result<Option<Cluster>> {
+        let Globals { cluster, tasks, .. } = &self.globals;
+        let misuse = match (cluster, &self.command) {
+            (None, _) if tasks.is_some() => "--tasks needs --cluster",
+            (None, _) => return Ok(None),
+            (_, Command::Stage(command)) if command.shard().is_some() => {
+                "--shard and --cluster are two ways to divide the work; choose one"
+            }
+            (Some(scheduler), command) if command.can_use_cluster() => {
+                let cluster = Cluster { scheduler: scheduler.clone(), tasks: *tasks };
+                return cluster.check().map(|()| Some(cluster));
+            }
+            (_, Command::Executor(_)) => "an executor takes its scheduler from --scheduler",
+            _ => {
+                "--cluster is for tokenize, score and select, and for run, compare and demo, which use those"
+            }
+        };
+        bail!(Misuse(misuse.into()))
+    }
+}
+
+impl Command {
+    fn can_use_cluster(&self) -> bool {
+        match self {
+            Self::Stage(command) => command.is_divisible(),
+            other => matches!(other, Self::Run(_) | Self::Compare(_) | Self::Demo(_)),
+        }
+    }
+
+    /// Whether the ranks of `mpirun` share it. That can also start shards or executors, which are
+    /// on their own.
+    fn is_teamwork(&self) -> bool {
+        match self {
+            Self::Stage(command) => command.shard().is_none(),
+            other => matches!(other, Self::Run(_)),
+        }
+    }
+}
+
+fn run(cli: &Cli) -> Result<Report> {
+    let Cli { command, globals } = cli;
+    if let Command::Stage(command) = command {
+        command.stage().check()?;
+    }
+    let (cluster, device) = (cli.cluster()?, globals.device.open()?);
+    let patience = Duration::from_secs(globals.rank_timeout);
     let context = Context {
         seed: globals.seed,
-        device: globals.device.open()?,
+        prefers_bf16: !device.is_cpu(),
+        device,
         overwrite: globals.overwrite,
+        cluster,
+        is_executor: false,
+        team: if command.is_teamwork() { Team::join(patience)? } else { Team::default() },
+        line: std::env::args_os().skip(1).collect::<Vec<OsString>>(),
     };
-    match command {
+    let report = match command {
         Command::Demo(demo) => demo.run(&context),
         Command::Run(run) => run.run(&context),
-        Command::Stage(command) => {
-            command.stage().check()?;
-            Ok(command.stage().run(&context)?.report())
-        }
+        Command::Stage(command) => Ok(command.stage().run(&context)?.report()),
         Command::Compare(compare) => compare.run(&context),
         Command::Report(report) => report.run(),
         Command::Inspect(inspect) => inspect.run(),
         Command::Sql(sql) => sql.run(globals.json),
-    }
+        Command::Scheduler(scheduler) => match scheduler.serve()? {},
+        Command::Executor(executor) => match executor.serve(&context)? {},
+    }?;
+    context.team.leave();
+    Ok(report)
 }

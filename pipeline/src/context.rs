@@ -1,15 +1,19 @@
 //! What every stage is given, and what it gives back.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use candle_core::Device;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use tokensift_datasets::artifact::{Begun, Kind, Output, Plan, Summary};
+use tokensift_datasets::artifact::{Artifact, Begun, Kind, Output, Plan, Summary};
 use tokensift_kernels::{Kernels, Precision};
 
 use crate::cli::Misuse;
+use crate::cluster::Cluster;
 use crate::interrupt;
+use crate::team::Team;
 use crate::terminal::{Report, figure, figures, table, task_lines};
 
 #[derive(Clone, Debug)]
@@ -17,7 +21,15 @@ pub(crate) struct Context {
     /// `None` if the user gave none, which lets a recipe supply its own.
     pub seed: Option<u64>,
     pub device: Device,
+    /// Whether the default precision is that of a GPU. An executor takes this from its client.
+    pub prefers_bf16: bool,
     pub overwrite: bool,
+    pub cluster: Option<Cluster>,
+    pub is_executor: bool,
+    pub team: Team,
+    /// The arguments of the running stage, for executors to parse.
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+    pub line: Vec<OsString>,
 }
 
 impl Context {
@@ -27,9 +39,9 @@ impl Context {
 
     /// Kernels in the `given` precision, or else in bf16 on a GPU and f32 on the CPU.
     pub fn kernels(&self, given: Option<Precision>, plan: &mut Plan) -> Result<Kernels> {
-        let on_cpu = self.device.is_cpu();
-        let precision = given.unwrap_or(if on_cpu { Precision::F32 } else { Precision::Bf16 });
-        if precision == Precision::Int8 && !on_cpu {
+        let precision =
+            given.unwrap_or(if self.prefers_bf16 { Precision::Bf16 } else { Precision::F32 });
+        if precision == Precision::Int8 && !self.device.is_cpu() {
             bail!(Misuse("--precision int8 is for the CPU".into()));
         }
         let name = format!("{precision:?}").to_lowercase();
@@ -37,7 +49,8 @@ impl Context {
         Ok(Kernels::FUSED.with_precision(precision))
     }
 
-    /// Has `work` fill the artifact `out`, unless that already fulfils `plan`.
+    /// Has `work` fill the artifact `out`, unless that already fulfils `plan`. Of several ranks, only
+    /// the leader works.
     pub fn produce(
         &self,
         out: &Path,
@@ -45,35 +58,36 @@ impl Context {
         work: impl FnOnce(&Output) -> Result<Summary>,
     ) -> Result<Outcome> {
         interrupt::check()?;
-        let (artifact, reused) = match Output::begin(out, plan, self.overwrite)? {
-            Begun::Done(artifact) => (artifact, true),
+        let outcome = self.team.lead(|| match Output::begin(out, plan, self.overwrite)? {
+            Begun::Done(artifact) => Ok(Outcome::of(&artifact, out, true)),
             Begun::Fresh(output) => {
                 let summary = work(&output)?;
-                (output.finish(summary)?, false)
+                Ok(Outcome::of(&output.finish(summary)?, out, false))
             }
-        };
+        });
         interrupt::defer(false);
-        let manifest = artifact.manifest();
-        Ok(Outcome {
-            kind: manifest.kind,
-            out: Some(out.into()),
-            reused,
-            counts: manifest.summary.counts.clone(),
-        })
+        outcome
     }
 }
 
 /// The result of one stage.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Outcome {
     pub kind: Kind,
     pub out: Option<PathBuf>,
     /// Whether the result was already there.
     pub reused: bool,
     pub counts: Map<String, Value>,
+    /// What the artifact still waits for, if this was one shard of it.
+    pub pending: Option<String>,
 }
 
 impl Outcome {
+    pub fn of(artifact: &Artifact, out: &Path, reused: bool) -> Self {
+        let (kind, counts) = (artifact.manifest().kind, artifact.manifest().summary.counts.clone());
+        Self { kind, out: Some(out.into()), reused, counts, pending: None }
+    }
+
     pub fn report(&self) -> Report {
         let mut json = self.counts.clone();
         json.insert("kind".into(), json!(self.kind));
@@ -81,7 +95,8 @@ impl Outcome {
         json.insert("reused".into(), self.reused.into());
         let place = self.out.as_ref().map_or(String::new(), |out| format!(" {}", out.display()));
         let note = if self.reused { " (already done)" } else { "" };
-        let mut text = format!("{}{place}{note}: {}", self.kind, figures(&self.counts));
+        let state = self.pending.clone().unwrap_or_else(|| figures(&self.counts));
+        let mut text = format!("{}{place}{note}: {state}", self.kind);
         if let Some(weights) = self.counts.get("weights").and_then(Value::as_object) {
             let lines = weights.iter().map(|(name, weight)| vec![name.clone(), figure(weight)]);
             text += &format!("\n{}", table(&["domain", "weight"], lines));

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use anyhow::{Result, bail};
 
 static DEFERRED: AtomicBool = AtomicBool::new(false);
+static NEVER_DEFERRED: AtomicBool = AtomicBool::new(false);
 /// The signal that came while they were deferred, or 0.
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
 
@@ -52,7 +53,21 @@ pub(crate) fn listen() -> Result<()> {
 
 /// Says whether the running stage looks at [`requested`] often, and then saves its work.
 pub(crate) fn defer(deferred: bool) {
-    DEFERRED.store(deferred, Ordering::SeqCst);
+    DEFERRED.store(deferred && !NEVER_DEFERRED.load(Ordering::SeqCst), Ordering::SeqCst);
+}
+
+/// For a process whose unsaved work another takes over.
+#[cfg(feature = "cluster")]
+pub(crate) fn never_defer() {
+    NEVER_DEFERRED.store(true, Ordering::SeqCst);
+}
+
+/// The error with which to stop, also if it is another rank that has been told to.
+pub(crate) fn stop() -> Interrupted {
+    const SIGTERM: i32 = 15;
+    Interrupted(
+        Some(RECEIVED.load(Ordering::SeqCst)).filter(|&signal| signal != 0).unwrap_or(SIGTERM),
+    )
 }
 
 pub(crate) fn requested() -> bool {
@@ -61,8 +76,5 @@ pub(crate) fn requested() -> bool {
 
 /// Fails if a stop has been requested.
 pub(crate) fn check() -> Result<()> {
-    match RECEIVED.load(Ordering::SeqCst) {
-        0 => Ok(()),
-        signal => bail!(Interrupted(signal)),
-    }
+    if requested() { bail!(stop()) } else { Ok(()) }
 }

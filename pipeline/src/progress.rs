@@ -3,9 +3,9 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressStyle};
+use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use crate::terminal::log;
+use crate::terminal::{is_follower, log};
 
 const LOG_EVERY: Duration = Duration::from_secs(20);
 
@@ -27,6 +27,9 @@ impl Progress {
             ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}%  {msg}{eta} left");
         let bar = ProgressBar::new(total).with_prefix(label.to_owned()).with_position(done);
         bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+        if is_follower() {
+            bar.set_draw_target(ProgressDrawTarget::hidden());
+        }
         bar.reset_eta();
         Self {
             bar,

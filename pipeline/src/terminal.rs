@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::io::{ErrorKind, Write};
+use std::sync::OnceLock;
 
 use anyhow::Result;
 use serde_json::{Map, Value};
@@ -15,6 +16,9 @@ pub(crate) struct Report {
 
 impl Report {
     pub fn print(&self, as_json: bool) -> Result<()> {
+        if is_follower() {
+            return Ok(());
+        }
         let text = if as_json { self.json.to_string() } else { self.text.clone() };
         match writeln!(std::io::stdout().lock(), "{}", harmless(&text)) {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
@@ -23,9 +27,33 @@ impl Report {
     }
 }
 
+/// The number of this process, if it is an MPI rank that leaves the talking to rank 0.
+static FOLLOWER: OnceLock<u32> = OnceLock::new();
+
+/// From now on, only errors are shown.
+pub(crate) fn follow(rank: u32) {
+    let _ = FOLLOWER.set(rank);
+}
+
+pub(crate) fn is_follower() -> bool {
+    FOLLOWER.get().is_some()
+}
+
 /// Writes a line to standard error.
 pub(crate) fn log(message: impl AsRef<str>) {
-    let _ = writeln!(std::io::stderr().lock(), "{}", harmless(message.as_ref()));
+    if !is_follower() {
+        write_line(message.as_ref());
+    }
+}
+
+pub(crate) fn error(message: impl AsRef<str>) {
+    let rank = FOLLOWER.get().map_or(String::new(), |rank| format!("rank {rank}: "));
+    write_line(&format!("error: {rank}{}", message.as_ref()));
+}
+
+/// In one write, since other processes may share the stream.
+fn write_line(line: &str) {
+    let _ = std::io::stderr().lock().write_all((harmless(line) + "\n").as_bytes());
 }
 
 /// Spells out control characters, and those that reorder text, as JSON would. Line feeds stay.

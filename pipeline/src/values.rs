@@ -37,16 +37,25 @@ pub(crate) fn finite(text: &str) -> Result<f64, String> {
     number(text, |number| (number as f32).is_finite(), "a number")
 }
 
-/// A whole number above 0, perhaps written as `2.5e9`, `250M` or `10B`.
-pub(crate) fn count(text: &str) -> Result<u64, String> {
-    let units = [('k', "e3"), ('m', "e6"), ('b', "e9"), ('g', "e9"), ('t', "e12")];
+/// `text` with a last k, M, B, G, T or P as an exponent.
+fn spell_out(text: &str) -> String {
+    let units = [('k', "e3"), ('m', "e6"), ('b', "e9"), ('g', "e9"), ('t', "e12"), ('p', "e15")];
     let text = text.to_lowercase().replace('_', "");
     let spelled = units
         .iter()
         .find_map(|(unit, power)| Some(format!("{}{power}", text.strip_suffix(*unit)?)));
+    spelled.unwrap_or(text)
+}
+
+/// A whole number above 0, perhaps written as `2.5e9`, `250M` or `10B`.
+pub(crate) fn count(text: &str) -> Result<u64, String> {
     let whole = |number: f64| (1.0..=9e15).contains(&number) && number.fract() == 0.0;
-    Ok(number(&spelled.unwrap_or(text), whole, "a whole number above 0, such as 5000 or 250M")?
-        as u64)
+    Ok(number(&spell_out(text), whole, "a whole number above 0, such as 5000 or 250M")? as u64)
+}
+
+/// FLOPs per second, written in the same way.
+pub(crate) fn rate(text: &str) -> Result<f64, String> {
+    number(&spell_out(text), |rate| rate >= 1.0, "FLOPs per second, such as 1.2e15 or 150T")
 }
 
 /// `NAME=VALUE`, with a name that can be part of a folder's.
@@ -107,7 +116,8 @@ impl FromStr for Part {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum DeviceName {
     Cpu,
-    Cuda(usize),
+    /// Without a number, each MPI rank on a machine takes its own.
+    Cuda(Option<usize>),
 }
 
 impl FromStr for DeviceName {
@@ -116,11 +126,11 @@ impl FromStr for DeviceName {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "cpu" => Ok(Self::Cpu),
-            "cuda" => Ok(Self::Cuda(0)),
+            "cuda" => Ok(Self::Cuda(None)),
             _ => text
                 .strip_prefix("cuda:")
                 .and_then(|index| index.parse().ok())
-                .map(Self::Cuda)
+                .map(|index| Self::Cuda(Some(index)))
                 .ok_or("must be cpu, cuda or cuda:N"),
         }
     }
@@ -134,6 +144,7 @@ impl DeviceName {
                 "--device cuda: this tokensift was built without CUDA\nhelp: build it with --features cuda, or pass --device cpu"
             );
         }
+        let index = index.unwrap_or_else(crate::team::local_rank);
         Device::new_cuda(index)
             .map_err(|cause| anyhow!("--device cuda:{index} cannot be opened: {cause}"))
     }

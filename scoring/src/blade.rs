@@ -29,6 +29,22 @@ impl BladeSettings {
     pub fn new(training: &TrainSettings) -> Self {
         Self { sync_every: training.steps.div_ceil(2).clamp(1, 400), penalty: 0.2 }
     }
+
+    /// The FLOPs that BLADE adds to `training` on rows of `length` tokens, if each reference is
+    /// trained on `target_rows` rows of `target_length` tokens.
+    pub fn flops(
+        &self,
+        training: &TrainSettings,
+        config: &Config,
+        length: f64,
+        [target_rows, target_length]: [f64; 2],
+    ) -> f64 {
+        let (row, references) = (config.flops(length), training.steps.div_ceil(self.sync_every));
+        let reference = target_rows * (config.flops(target_length).training() + row.training());
+        // From the second reference on, two models judge the upcoming batches first.
+        let judging = (references - 1) as f64 * target_rows * 2.0 * row.forward;
+        training.rows() * row.forward + references as f64 * reference + judging
+    }
 }
 
 /// The BLADE token mask.
@@ -70,12 +86,7 @@ impl TokenMask for Blade {
     }
 
     fn flops(&self, training: &TrainSettings, config: &Config, length: f64) -> f64 {
-        let (row, later) =
-            (config.flops(length), training.steps.div_ceil(self.settings.sync_every) - 1);
-        // From the second reference on, two models judge the upcoming batches first.
-        training.rows() * row.forward
-            + self.trainer.flops(config, row.training())
-            + later as f64 * self.trainer.flops(config, row.training() + 2.0 * row.forward)
+        self.settings.flops(training, config, length, self.trainer.diet(training))
     }
 
     fn save(&self, folder: &Path) -> Result<()> {

@@ -57,6 +57,13 @@ impl MatesSettings {
             seed: 0,
         }
     }
+
+    /// The cost of a round on rows of `length` tokens, given that of scoring one of them, and that of
+    /// the proxy's loss on all `target_rows`.
+    pub fn flops(&self, proxy: &Config, scoring: f64, length: f64, target: f64) -> f64 {
+        self.probes as f64 * (proxy.flops(length).training() + target)
+            + self.steps as f64 * self.batch_size as f64 * 3.0 * scoring
+    }
 }
 
 /// Its steps are first the probes, and then the updates of the score model.
@@ -126,9 +133,7 @@ impl Mates {
         let config = self.proxy.config();
         let target: f64 =
             self.target.rows().map(|row| config.flops(row.len() as f64).forward).sum();
-        let fitted = self.settings.steps as f64 * self.settings.batch_size as f64;
-        self.settings.probes as f64 * (config.flops(length).training() + target)
-            + fitted * 3.0 * self.scorer.row_flops(length)
+        self.settings.flops(config, self.scorer.row_flops(length), length, target)
     }
 
     /// Spearman's correlation of score and influence, on the probes that the fit has not seen.

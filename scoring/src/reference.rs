@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
 use tokensift_datasets::{InFile, Rows, Sampler};
 use tokensift_kernels::to_host;
-use tokensift_lm::{Batch, Config, Error, Model, Result, TrainSettings};
+use tokensift_lm::{Batch, Error, Model, Result, TrainSettings};
 
 use crate::checkpoint;
 
@@ -29,13 +29,18 @@ pub struct ReferenceSettings {
 
 impl ReferenceSettings {
     /// The defaults for a reference that serves `period` steps of `training`: two fifths as many
-    /// steps, but no more than two passes over the target, which it would learn by heart.
-    pub fn new(training: &TrainSettings, period: u64, target: &Rows) -> Self {
-        let two_passes = (2 * target.count()).div_ceil(training.batch_size as u64);
+    /// steps, but no more than two passes over the `target_rows`, which it would learn by heart.
+    pub fn new(training: &TrainSettings, period: u64, target_rows: u64) -> Self {
+        let two_passes = (2 * target_rows).div_ceil(training.batch_size as u64);
         Self {
             reference_steps: (2 * period).div_ceil(5).min(two_passes),
             reference_lr: training.lr,
         }
+    }
+
+    /// The rows of the target that one reference is trained on.
+    pub fn rows(&self, training: &TrainSettings) -> f64 {
+        self.reference_steps as f64 * training.batch_size as f64
     }
 }
 
@@ -72,10 +77,9 @@ impl ReferenceTrainer {
         self.finished.as_ref()
     }
 
-    /// The cost of one reference like `config`, if each row of the target comes with `extra` FLOPs.
-    pub(crate) fn flops(&self, config: &Config, extra: f64) -> f64 {
-        let rows = self.settings.reference_steps as f64 * self.batch_size as f64;
-        rows * (config.flops(self.target_length).training() + extra)
+    /// The rows of the target that one reference is trained on, and their mean length.
+    pub(crate) fn diet(&self, training: &TrainSettings) -> [f64; 2] {
+        [self.settings.rows(training), self.target_length]
     }
 
     /// How many references are finished, and how many steps the next one has had.

@@ -68,7 +68,10 @@ impl TokenMask for Rho1 {
         let judging = |config: &Config| training.rows() * config.flops(length).forward;
         match &self.reference {
             Reference::Given(reference) => judging(reference.config()),
-            Reference::Trained(trainer) => judging(config) + trainer.flops(config, 0.0),
+            Reference::Trained(trainer) => {
+                let [rows, length] = trainer.diet(training);
+                judging(config) + rows * config.flops(length).training()
+            }
             Reference::Stored => 0.0,
         }
     }

@@ -77,8 +77,11 @@ fn a_step_or_a_scored_batch_waits_for_the_device_once() {
         (TrainSettings::new(model.config(), 4), Keep { fraction: 0.6, scope: Scope::Batch });
     let mut blade = BladeSettings::new(&training);
     blade.sync_every = 1;
-    let reference =
-        ReferenceTrainer::new(ReferenceSettings::new(&training, 1, &target), &training, &target);
+    let reference = ReferenceTrainer::new(
+        ReferenceSettings::new(&training, 1, target.count()),
+        &training,
+        &target,
+    );
     let masks: [Box<dyn TokenMask>; 3] = [
         Box::new(RandomMask::new(keep, 0)),
         Box::new(Rho1::with_reference(keep, model.clone())),

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use tokensift_datasets::generator;
 
-use crate::sandbox::{Running, Sandbox, gzip};
+use crate::sandbox::{Sandbox, gzip};
 
 const KILLS: usize = 20;
 
@@ -140,11 +140,6 @@ fn a_recipe_survives_kills() {
     survives_kills(&sandbox, "run recipe.toml", None);
 }
 
-fn send(signal: &str, running: &Running) {
-    let kill = format!("kill -{signal} {}", running.0.id());
-    std::process::Command::new("sh").args(["-c", &kill]).status().unwrap();
-}
-
 /// The number that ends "going on from the checkpoint after step 12".
 fn resumed_after(log: &str) -> u64 {
     let line = log.lines().find(|line| line.contains("going on from the checkpoint")).expect(log);
@@ -176,7 +171,7 @@ fn an_interrupt_checkpoints_first() {
             let mut running = sandbox.start(&format!("{line} --out stopped"));
             if running.reaches(|| sandbox.path("stopped/_partial/files").exists()) {
                 std::thread::sleep(Duration::from_millis(attempt * 7 % 100));
-                send(signal, &running);
+                running.signal(signal);
             }
             let (status, log) = running.end();
             let saved = sandbox.path("stopped").exists();

@@ -1,13 +1,19 @@
 //! Tests that run the real binary.
 //!
 //! Some need the packages in `tests/python/requirements.txt`, and those in `real_data` need
-//! `../shared/data` too. They are ignored by default, and `.ci/run` runs them.
+//! `../shared/data` too. They are ignored by default, and `.ci/run` runs them. It also builds
+//! the features `cluster` and `mpi`, whose tests start their processes on loopback.
 
+mod arrays;
+mod buckets;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod comparing;
 mod damage;
 mod demo;
 mod devices;
 mod documents;
+mod dry_run;
 mod failures;
 mod format_versions;
 #[cfg(unix)]
@@ -16,6 +22,8 @@ mod kills;
 mod limits;
 mod masks;
 mod methods;
+#[cfg(feature = "mpi")]
+mod mpi;
 mod python;
 mod queries;
 mod real_data;

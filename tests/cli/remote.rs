@@ -1,14 +1,12 @@
 //! Inputs behind URLs and names on the Hub. Every server is one that the test starts on loopback.
 
 use std::collections::BTreeMap;
-use std::io::BufRead;
-use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::json;
 
-use crate::sandbox::{Running, Sandbox};
+use crate::sandbox::Sandbox;
 use crate::server::{Request, Response, Server};
 
 const OPTIONS: &str = "--tokenizer pool --seq-len 256";
@@ -253,16 +251,6 @@ fn data_tokenizers_and_models_come_from_the_hub_by_name() {
     assert_eq!(api.requests().len(), asked);
 }
 
-/// Starts a script that prints its URL once it is serving.
-fn serve(sandbox: &Sandbox, script: &str, line: &str) -> (Running, String) {
-    let mut running = Running(sandbox.script(script, line).stdout(Stdio::piped()).spawn().unwrap());
-    let url = std::io::BufReader::new(running.0.stdout.take().unwrap())
-        .lines()
-        .next()
-        .expect("it did not start");
-    (running, url.unwrap())
-}
-
 #[test]
 #[ignore = "needs Python with tests/python/requirements.txt"]
 fn s3_gives_the_local_files_rows_over_more_than_one_page_of_names() {
@@ -270,10 +258,7 @@ fn s3_gives_the_local_files_rows_over_more_than_one_page_of_names() {
     (0..1010).for_each(|n| sandbox.write(&format!("bucket/many/{n:04}.txt"), format!("cat {n}")));
     sandbox.write("bucket/many/_SUCCESS", "");
     sandbox.python("make_forms.py", "big.jsonl bucket/forms");
-    let (_moto, endpoint) = serve(&sandbox, "serve_s3.py", "bucket");
-    sandbox.set("AWS_ENDPOINT_URL", endpoint);
-    sandbox.set("AWS_ACCESS_KEY_ID", "made-up");
-    sandbox.set("AWS_SECRET_ACCESS_KEY", "made-up");
+    let _moto = sandbox.serve_s3();
     for path in [
         "many",
         "many/1*.txt",
@@ -303,7 +288,7 @@ fn s3_gives_the_local_files_rows_over_more_than_one_page_of_names() {
 #[ignore = "needs Python with tests/python/requirements.txt"]
 fn https_is_read_only_from_a_server_that_is_trusted() {
     let (mut sandbox, _) = with_big_shard();
-    let (_server, url) = serve(&sandbox, "serve_https.py", "");
+    let (_server, url) = sandbox.serve("serve_https.py", "");
     let line = format!("tokenize {url}/big.jsonl {OPTIONS}");
     sandbox.refuses(&format!("{line} --out out"), 1, &["certificate"]);
     sandbox.set("SSL_CERT_FILE", sandbox.path("certificate.pem").display());

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 
@@ -28,6 +29,11 @@ impl Running {
         true
     }
 
+    #[cfg(unix)]
+    pub fn signal(&self, name: &str) {
+        signal(self.0.id(), name);
+    }
+
     /// Waits for the end, and returns the status and the log.
     pub fn end(mut self) -> (ExitStatus, String) {
         let log = std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap();
@@ -41,12 +47,23 @@ impl Drop for Running {
     }
 }
 
+#[cfg(unix)]
+pub fn signal(process: u32, name: &str) {
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -{name} {process}")])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
 /// Splits at spaces, except between backticks.
-fn words(line: &str) -> Vec<&str> {
+pub fn words(line: &str) -> Vec<&str> {
     let pieces = line.split('`').enumerate();
     pieces
         .flat_map(
@@ -252,6 +269,34 @@ impl Sandbox {
         let mut command = self.program(std::env::var_os("PYTHON").unwrap_or("python3".into()));
         command.arg(repository().join("tests/python").join(script)).args(words(line));
         command
+    }
+
+    /// Starts a script that prints its URL once it is serving.
+    pub fn serve(&self, script: &str, line: &str) -> (Running, String) {
+        let mut running =
+            Running(self.script(script, line).stdout(Stdio::piped()).spawn().unwrap());
+        let url = BufReader::new(running.0.stdout.take().unwrap()).lines().next();
+        (running, url.expect("it did not start").unwrap())
+    }
+
+    /// From now on, `s3://bucket` has what the folder `bucket` had.
+    pub fn serve_s3(&mut self) -> Running {
+        let (moto, endpoint) = self.serve("serve_s3.py", "bucket");
+        self.set("AWS_ENDPOINT_URL", endpoint);
+        self.set("AWS_ACCESS_KEY_ID", "made-up");
+        self.set("AWS_SECRET_ACCESS_KEY", "made-up");
+        moto
+    }
+
+    /// Expects the same `columns` in two tables.
+    #[track_caller]
+    pub fn assert_same_rows(&self, first: &str, second: &str, columns: &str) {
+        let rows = |table: &str| {
+            self.run(&format!("sql `select {columns} from t order by row_id` t={table}"))["rows"]
+                .take()
+        };
+        let (first, second) = (rows(first), rows(second));
+        assert!(first == second && first.as_array().is_some_and(|rows| !rows.is_empty()));
     }
 
     #[track_caller]

@@ -43,11 +43,14 @@ pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
     serde_json::from_slice(&fs::read(path).in_file(path)?).in_file(path)
 }
 
+pub(super) fn json_text(value: &impl Serialize) -> Vec<u8> {
+    format!("{:#}\n", serde_json::json!(value)).into()
+}
+
 /// Writes under another name, syncs and renames, so that no reader sees half a file.
 pub(super) fn write_json(path: &Path, scratch: &Path, value: &impl Serialize) -> Result<()> {
-    let text = serde_json::to_string_pretty(value).in_file(path)? + "\n";
     let mut file = File::create(scratch).in_file(scratch)?;
-    file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).in_file(scratch)?;
+    file.write_all(&json_text(value)).and_then(|()| file.sync_all()).in_file(scratch)?;
     fs::rename(scratch, path).in_file(path)
 }
 
@@ -104,9 +107,12 @@ pub(super) fn discard(folder: &Path) -> Result<()> {
 
 /// The way from the folder `base` to `target`. Both exist.
 pub(super) fn relative_path(base: &Path, target: &Path) -> Result<PathBuf> {
-    let (base, target) =
-        (base.canonicalize().in_file(base)?, target.canonicalize().in_file(target)?);
+    Ok(way_between(&base.canonicalize().in_file(base)?, &target.canonicalize().in_file(target)?))
+}
+
+/// The same, by their names alone.
+pub(super) fn way_between(base: &Path, target: &Path) -> PathBuf {
     let shared = base.components().zip(target.components()).take_while(|(a, b)| a == b).count();
     let up = base.components().skip(shared).map(|_| Component::ParentDir);
-    Ok(up.chain(target.components().skip(shared)).collect())
+    up.chain(target.components().skip(shared)).collect()
 }

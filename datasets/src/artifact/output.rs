@@ -4,20 +4,23 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::files::{describe, entry_names, remove_if_present, sync_folder, sync_tree, write_json};
+use super::files::{describe, remove_if_present, sync_folder, sync_tree, write_json};
 use super::hashes::remember;
-use super::manifest::{FORMAT_VERSION, MANIFEST, STAGING};
+use super::manifest::{MANIFEST, STAGING};
+use super::pieces::PIECES;
+use super::site::Site;
 use super::staging::{FILES, READY, REPLACED, SCRATCH, Staging};
-use super::{Artifact, Journal, Manifest, Plan, Summary};
+use super::{Artifact, Journal, Manifest, Pieces, Plan, Summary, bucket};
 use crate::error::InFile;
+use crate::remote::{Prefix, mirror};
 use crate::{Error, Result};
 
-/// What [`Output::begin`] found.
-pub enum Begun {
+/// What [`Output::begin`] or [`Pieces::begin`] found.
+pub enum Begun<Work = Output> {
     /// The plan has been carried out before.
     Done(Artifact),
     /// There is work to do.
-    Fresh(Output),
+    Fresh(Work),
 }
 
 /// An artifact in the making. Dropping it leaves nothing behind but a checkpoint, if there is one.
@@ -25,6 +28,8 @@ pub struct Output {
     path: PathBuf,
     plan: Plan,
     staging: Staging,
+    /// Where it goes once it is whole, if `path` is only a draft in the cache.
+    bucket: Option<Prefix>,
 }
 
 impl Output {
@@ -33,36 +38,69 @@ impl Output {
     /// A result of another plan is refused unless `overwrite` is set, and even then stays until its
     /// replacement is complete. Files that tokensift did not write are never touched.
     pub fn begin(path: &Path, plan: Plan, overwrite: bool) -> Result<Begun> {
-        if path.exists() && !path.is_dir() {
-            return Err(Error::new(path, "is a file, but the output is a folder")
-                .help("choose another --out"));
+        let site = Site::of(path)?;
+        refuse_strangers(&site)?;
+        let plan = plan.relative_to(&site)?;
+        let Site::Bucket(prefix) = &site else { return Self::begin_in(path, plan, overwrite) };
+        if let Some(done) = finished(&site, &plan, overwrite)? {
+            return Ok(Begun::Done(done));
         }
-        fs::create_dir_all(path).in_file(path)?;
-        let (plan, names) = (plan.relative_to(path)?, entry_names(path)?);
-        let has = |name: &str| names.iter().any(|found| found == name);
-        let stranger = names.first().filter(|_| !has(STAGING) && !has(MANIFEST)).cloned();
-        if let Some(name) = stranger.or_else(|| Staging::foreign_entry(path)) {
-            let cause = format!("holds files that tokensift did not write, such as {name:?}");
-            return Err(Error::new(path, cause).help("choose a new or empty folder as --out"));
-        }
-        if !has(STAGING)
-            && let Some(done) = finished(path, &plan, overwrite)?
+        discard_pieces(&site, overwrite)?;
+        let draft = mirror::draft_of(prefix.url())?;
+        Ok(match Self::begin_in(&draft, plan, overwrite)? {
+            Begun::Done(draft) => Begun::Done(upload(draft, prefix)?),
+            Begun::Fresh(output) => Begun::Fresh(Self { bucket: Some(prefix.clone()), ..output }),
+        })
+    }
+
+    fn begin_in(path: &Path, plan: Plan, overwrite: bool) -> Result<Begun> {
+        let site = Site::Folder(path.into());
+        if !path.join(STAGING).exists()
+            && let Some(done) = finished(&site, &plan, overwrite)?
             && done.manifest.inputs == plan.inputs
         {
             return Ok(Begun::Done(done));
         }
-        let output = Self { staging: Staging::claim(path)?, path: path.into(), plan };
-        if output.staging.path(READY).exists() {
-            output.publish()?;
-        }
-        if let Some(mut done) = finished(path, &output.plan, overwrite)? {
+        let output = Self::claim(path, plan)?;
+        if let Some(mut done) = finished(&site, &output.plan, overwrite)? {
             // The inputs are the same, but may have moved.
             done.manifest.inputs.clone_from(&output.plan.inputs);
             write_json(&path.join(MANIFEST), &output.staging.path(SCRATCH), &done.manifest)?;
             return Ok(Begun::Done(done));
         }
+        discard_pieces(&site, overwrite)?;
         output.staging.prepare(&output.plan, overwrite)?;
         Ok(Begun::Fresh(output))
+    }
+
+    /// Locks `path`, and completes any swap that a crash has cut short.
+    fn claim(path: &Path, plan: Plan) -> Result<Self> {
+        let output = Self { staging: Staging::claim(path)?, path: path.into(), plan, bucket: None };
+        if output.staging.path(READY).exists() {
+            output.publish()?;
+        }
+        Ok(output)
+    }
+
+    /// Makes the artifact of `manifest` in `path`, from the files `sources` of its pieces there.
+    pub(super) fn adopt(path: &Path, manifest: &Manifest, sources: &[String]) -> Result<()> {
+        let output = Self::claim(path, Plan::of(manifest))?;
+        output.staging.forget_progress()?;
+        output.staging.prepare(&output.plan, true)?;
+        for (source, file) in sources.iter().zip(&manifest.files) {
+            let (from, to) = (path.join(source), output.folder().join(&file.name));
+            if fs::metadata(&from).in_file(&from)?.len() != file.bytes {
+                return Err(Error::new(from, "has been altered since it was written")
+                    .help("make that piece again with --overwrite, or delete the output"));
+            }
+            fs::create_dir_all(to.parent().unwrap_or(path)).in_file(&to)?;
+            fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop)).in_file(&to)?;
+        }
+        sync_tree(&output.folder())?;
+        output.commit(manifest)?;
+        // An attempt that has been given up for dead may still be writing there.
+        let _ = output.staging.forget_pieces();
+        Ok(())
     }
 
     /// The folder in which to write the artifact's files. It is empty unless the journal is not.
@@ -91,6 +129,22 @@ impl Output {
     /// Makes the files in [`Output::folder`] the artifact.
     pub fn finish(self, summary: Summary) -> Result<Artifact> {
         let files = describe(&self.folder(), sync_tree(&self.folder())?)?;
+        let manifest = Manifest::new(self.plan.clone(), summary, files);
+        self.commit(&manifest)?;
+        let Self { path, staging, bucket, .. } = self;
+        drop(staging);
+        let artifact = Artifact::at(&Site::Folder(path), manifest)?;
+        if let Some(prefix) = &bucket {
+            return upload(artifact, prefix);
+        }
+        let files = &artifact.manifest.files;
+        let paths: Vec<_> = files.iter().map(|file| artifact.path.join(&file.name)).collect();
+        remember(&paths, files.iter().map(|file| file.blake3.as_str()));
+        Ok(artifact)
+    }
+
+    /// Makes the staged files, which `manifest` lists and which are on disk, the artifact.
+    fn commit(&self, manifest: &Manifest) -> Result<()> {
         let ours = if Artifact::exists(&self.path) {
             Manifest::read(&self.path.join(MANIFEST))?.files
         } else {
@@ -98,30 +152,12 @@ impl Output {
         };
         let ours: std::collections::HashSet<_> = ours.iter().map(|file| &file.name).collect();
         let foreign = |name: &&String| !ours.contains(name) && self.path.join(name).exists();
-        if let Some(name) = files.iter().map(|file| &file.name).find(foreign) {
-            return Err(Error::new(
-                self.path.join(name),
-                "is in the way, and tokensift did not write it",
-            )
-            .help("move it away"));
+        if let Some(name) = manifest.files.iter().map(|file| &file.name).find(foreign) {
+            return Err(Error::in_the_way(self.path.join(name)));
         }
-        let Plan { kind, settings, inputs } = self.plan.clone();
-        let fingerprint = self.plan.fingerprint();
-        let manifest = Manifest {
-            kind,
-            format_version: FORMAT_VERSION,
-            fingerprint,
-            settings,
-            inputs,
-            summary,
-            files,
-        };
-        write_json(&self.staging.path(READY), &self.staging.path(SCRATCH), &manifest)?;
+        write_json(&self.staging.path(READY), &self.staging.path(SCRATCH), manifest)?;
         sync_folder(&self.path.join(STAGING));
-        self.publish()?;
-        let paths: Vec<_> = manifest.files.iter().map(|file| self.path.join(&file.name)).collect();
-        remember(&paths, manifest.files.iter().map(|file| file.blake3.as_str()));
-        Ok(Artifact { path: self.path.clone(), manifest })
+        self.publish()
     }
 
     /// Swaps the staged files in. Each step can be repeated after a crash.
@@ -158,18 +194,57 @@ impl Output {
     }
 }
 
-/// The artifact at `path` if it is whole and fulfils `plan`, or an error if it may not be replaced.
-fn finished(path: &Path, plan: &Plan, overwrite: bool) -> Result<Option<Artifact>> {
-    if !Artifact::exists(path) {
-        return Ok(None);
+/// Sends the whole artifact `draft` to `prefix`, and deletes it here.
+fn upload(draft: Artifact, prefix: &Prefix) -> Result<Artifact> {
+    let mut names = draft.manifest.files.iter().map(|file| &file.name);
+    let send = || names.try_for_each(|name| prefix.upload(&draft.path.join(name), name));
+    bucket::publish(prefix, &draft.manifest, send)?;
+    remove_if_present(&draft.path)?;
+    Artifact::at(&Site::Bucket(prefix.clone()), draft.manifest)
+}
+
+/// One process starts from nothing, whatever several have done.
+fn discard_pieces(site: &Site, overwrite: bool) -> Result<()> {
+    let jobs = Pieces::all(site)?;
+    for job in &jobs {
+        if !overwrite && job.has_progress()? {
+            return Err(job.refusal(None));
+        }
     }
-    let artifact = Artifact { path: path.into(), manifest: Manifest::read(&path.join(MANIFEST))? };
-    let usable = if artifact.manifest.fingerprint == plan.fingerprint() {
-        artifact.check_files()
-    } else {
-        let cause =
-            format!("holds another result: {}", plan.changes_from(&Plan::of(&artifact.manifest)));
-        Err(Error::new(path, cause).help("pass --overwrite to replace it, or choose another --out"))
+    if jobs.is_empty() { Ok(()) } else { site.remove_folder(PIECES) }
+}
+
+/// Fails if `site` is a file, or holds files but no work of tokensift's.
+pub(super) fn refuse_strangers(site: &Site) -> Result<()> {
+    let path = site.address();
+    if path.exists() && !path.is_dir() {
+        return Err(
+            Error::new(path, "is a file, but the output is a folder").help("choose another --out")
+        );
+    }
+    let names = site.entries("")?;
+    let has = |name: &str| names.iter().any(|found| found == name);
+    let stranger = names.first().filter(|_| !has(STAGING) && !has(MANIFEST)).cloned();
+    if let Some(name) = stranger.or_else(|| Staging::foreign_entry(path)) {
+        let cause = format!("holds files that tokensift did not write, such as {name:?}");
+        return Err(Error::new(path, cause).help("choose a new or empty folder as --out"));
+    }
+    Ok(())
+}
+
+/// The artifact at `site` if it is whole and fulfils `plan`, or an error if it may not be replaced.
+pub(super) fn finished(site: &Site, plan: &Plan, overwrite: bool) -> Result<Option<Artifact>> {
+    let Some(json) = site.read(MANIFEST)? else { return Ok(None) };
+    let artifact = Artifact::at(site, Manifest::parse(&json, &site.address().join(MANIFEST))?)?;
+    let usable = match site {
+        _ if artifact.manifest.fingerprint != plan.fingerprint() => {
+            let changes = plan.changes_from(&Plan::of(&artifact.manifest));
+            Err(Error::new(site.address(), format!("holds another result: {changes}"))
+                .help("pass --overwrite to replace it, or choose another --out"))
+        }
+        Site::Folder(_) => artifact.obtain(|_| true),
+        Site::Bucket(prefix) => bucket::check_sizes(prefix, &artifact.manifest.files)
+            .map_err(|error| error.help("the artifact is damaged; make it again with --overwrite")),
     };
     match usable {
         Ok(()) => Ok(Some(artifact)),

@@ -6,9 +6,11 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::files::relative_path;
+use super::files::{relative_path, way_between};
+use super::site::Site;
 use super::{Artifact, Input, Kind, Manifest, hash_json};
-use crate::remote::is_url;
+use crate::error::InFile;
+use crate::remote::{is_url, mirror};
 use crate::{Error, Result};
 
 /// Everything that decides a stage's result.
@@ -64,23 +66,52 @@ impl Plan {
         }
     }
 
+    /// What it makes.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
     pub(super) fn fingerprint(&self) -> String {
         let inputs: Vec<_> =
             self.inputs.iter().map(|input| [&input.role, &input.fingerprint]).collect();
         hash_json(&json!([self.kind, self.settings, inputs]))
     }
 
-    /// Makes the paths of the inputs relative to the existing folder `out`.
-    pub(super) fn relative_to(mut self, out: &Path) -> Result<Self> {
-        for input in self.inputs.iter_mut().filter(|input| !is_url(&input.path)) {
-            input.path = relative_path(out, &input.path)?;
-            if !input.path.starts_with("..") {
+    /// Takes over the fingerprint of `known` for the input of the same role.
+    pub(super) fn replace_fingerprint(&mut self, known: Input) {
+        if let Some(input) = self.inputs.iter_mut().find(|input| input.role == known.role) {
+            input.fingerprint = known.fingerprint;
+        }
+    }
+
+    /// Makes the paths of the inputs what the manifest at `out` must say. A folder is created.
+    pub(super) fn relative_to(mut self, out: &Site) -> Result<Self> {
+        if let Site::Folder(folder) = out {
+            std::fs::create_dir_all(folder).in_file(folder)?;
+        }
+        for input in &mut self.inputs {
+            let origin = mirror::origin(&input.path);
+            let path = match out {
+                Site::Folder(folder) if !is_url(&origin) => relative_path(folder, &origin)?,
+                Site::Bucket(_) if !is_url(&origin) => origin.canonicalize().in_file(&origin)?,
+                Site::Bucket(_) if origin.iter().take(2).eq(out.address().iter().take(2)) => {
+                    way_between(out.address(), &origin)
+                }
+                _ => origin,
+            };
+            if !(path.starts_with("..") || path.is_absolute() || is_url(&path)) {
                 let cause =
                     format!("cannot be the output, because the {} is read from it", input.role);
-                return Err(Error::new(out, cause).help("choose another --out"));
+                return Err(Error::new(out.address(), cause).help("choose another --out"));
             }
+            input.path = path;
         }
         Ok(self)
+    }
+
+    /// How it differs from `earlier`, if it does.
+    pub fn differences(&self, earlier: &Self) -> Option<String> {
+        (self.fingerprint() != earlier.fingerprint()).then(|| self.changes_from(earlier))
     }
 
     /// Names the first few differences from `earlier`.

@@ -6,6 +6,7 @@
 //! _partial/checkpoint-N/   a learner's state
 //! _partial/journal/        how far the files below have come
 //! _partial/files/          the new files
+//! _partial/pieces/         the work of several processes
 //! _partial/ready.json      the new manifest; once it exists, only renames remain
 //! _partial/replaced.json   the old manifest, while its files are deleted
 //! ```
@@ -19,7 +20,8 @@ use super::files::{
 };
 use super::journal::JOURNAL;
 use super::manifest::STAGING;
-use super::{FileEntry, Journal, Plan};
+use super::site::Site;
+use super::{FileEntry, Journal, Pieces, Plan};
 use crate::error::InFile;
 use crate::{Error, Result};
 
@@ -29,6 +31,7 @@ pub(super) const REPLACED: &str = "replaced.json";
 pub(super) const SCRATCH: &str = "scratch";
 const LOCK: &str = "lock";
 const PLAN: &str = "plan.json";
+const PIECES: &str = "pieces";
 const DRAFT: &str = "draft";
 const CHECKPOINT: &str = "checkpoint-";
 /// The hashes of a checkpoint's files.
@@ -43,7 +46,7 @@ pub(super) struct Staging {
 impl Staging {
     /// An entry of the staging folder in `output` that tokensift did not put there.
     pub fn foreign_entry(output: &Path) -> Option<String> {
-        let own = [FILES, READY, REPLACED, SCRATCH, LOCK, PLAN, DRAFT, JOURNAL, DISCARDED];
+        let own = [FILES, READY, REPLACED, SCRATCH, LOCK, PLAN, DRAFT, JOURNAL, PIECES, DISCARDED];
         // NFS keeps a deleted file under such a name while it is open.
         let is_own = |name: &str| {
             own.contains(&name) || name.starts_with(CHECKPOINT) || name.starts_with(".nfs")
@@ -81,6 +84,14 @@ impl Staging {
 
     fn has_progress(&self) -> bool {
         self.checkpoint().is_some() || !self.journal().is_empty()
+    }
+
+    fn has_pieces(&self) -> bool {
+        !Pieces::all(&Site::Folder(self.output.clone())).is_ok_and(|jobs| jobs.is_empty())
+    }
+
+    pub fn forget_pieces(&self) -> Result<()> {
+        discard(&self.path(PIECES))
     }
 
     /// Keeps the progress of an earlier attempt at `plan`, and clears away all else.
@@ -163,7 +174,7 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        if self.has_progress() || self.path(READY).exists() {
+        if self.has_progress() || self.has_pieces() || self.path(READY).exists() {
             let _ = remove_if_present(&self.path(DRAFT));
             return;
         }

@@ -2,7 +2,9 @@
 
 mod blocks;
 mod hub;
+pub(crate) mod mirror;
 mod object;
+mod prefix;
 mod s3;
 mod snapshot;
 mod web;
@@ -16,6 +18,7 @@ use tokio::runtime::{Builder, Runtime};
 
 pub(crate) use self::blocks::Blocks;
 pub(crate) use self::object::Object;
+pub(crate) use self::prefix::Prefix;
 pub use self::snapshot::{HubFiles, from_hub};
 use crate::{Error, Result};
 

@@ -10,9 +10,9 @@ use object_store::{ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt};
 use super::{Glob, Listed, Object, PATIENCE, explain, retries, wait};
 use crate::Result;
 
-const HELP: &str = "S3 is set up by AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL; a public bucket needs AWS_SKIP_SIGNATURE=true";
+pub(super) const HELP: &str = "S3 is set up by AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL; a public bucket needs AWS_SKIP_SIGNATURE=true";
 
-fn connect(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
+pub(super) fn connect(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retries());
     let endpoint = builder.get_config_value(&Setting::S3Endpoint);
     let endpoint = endpoint.or(builder.get_config_value(&Setting::Endpoint));

@@ -1,13 +1,14 @@
-//! Downloads tokenizers and models by their names on the Hub, once.
+//! Downloads tokenizers and models from the Hub or from S3, once.
 
 use std::fs;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use tempfile::NamedTempFile;
 
 use super::hub::{Address, Commit, Entry, is_offline};
+use super::mirror::{self, write_bytes, write_whole};
+use super::{Listed, list};
+use crate::artifact::Artifact;
 use crate::error::InFile;
 use crate::{Error, Result, cache};
 
@@ -17,7 +18,9 @@ use crate::{Error, Result, cache};
 pub enum HubFiles {
     /// `tokenizer.json` and its config.
     Tokenizer,
-    /// Those, `config.json`, and the weights in safetensors.
+    /// Those, and `config.json`.
+    Config,
+    /// Those, and the weights in safetensors.
     Model,
 }
 
@@ -26,6 +29,7 @@ impl HubFiles {
         let weights = name.ends_with(".safetensors") || name.ends_with(".safetensors.index.json");
         let model = name == "config.json" || (name.starts_with("model") && weights);
         ["tokenizer.json", "tokenizer_config.json"].contains(&name)
+            || (self == Self::Config && name == "config.json")
             || (self == Self::Model && model && !name.contains(['/', '\\']))
     }
 }
@@ -37,10 +41,13 @@ struct Listing {
     files: Vec<Entry>,
 }
 
-/// `name` itself, unless it is `hf://OWNER/NAME[@REVISION]`, or that without the scheme and no
-/// local path. Then it is a cached folder with `files`. `starting` is told of each download.
+/// `name` itself, unless it is an `s3://` URL, `hf://OWNER/NAME[@REVISION]`, or that without the
+/// scheme and no local path. Then it is a cached copy with `files`. `starting` is told of downloads.
 pub fn from_hub(name: &Path, files: HubFiles, starting: &dyn Fn(&str, u64)) -> Result<PathBuf> {
     let text = name.to_string_lossy();
+    if text.starts_with("s3://") {
+        return from_s3(name, files, starting);
+    }
     let explicit = text.strip_prefix("hf://");
     let address =
         Address::parse(explicit.unwrap_or(&text)).filter(|address| address.path.is_empty());
@@ -56,8 +63,9 @@ pub fn from_hub(name: &Path, files: HubFiles, starting: &dyn Fn(&str, u64)) -> R
                 error
             })
         }
-        _ if super::is_url(name) => Err(Error::new(name, "is neither a path nor a Hub name")
-            .help("give OWNER/NAME or hf://OWNER/NAME[@REVISION], or download it first")),
+        _ if super::is_url(name) => Err(Error::new(name, "is neither a path nor a Hub name").help(
+            "give OWNER/NAME, hf://OWNER/NAME[@REVISION] or an s3:// URL, or download it first",
+        )),
         _ => Ok(name.into()),
     }
 }
@@ -83,27 +91,36 @@ fn snapshot(
     }
     let commit = Commit::find(address, asked)?;
     let listing = Listing { files: commit.entries("", false)?, commit: commit.hash.clone() };
-    let essential = if files == HubFiles::Model { "config.json" } else { "tokenizer.json" };
+    let essential = if files == HubFiles::Tokenizer { "tokenizer.json" } else { "config.json" };
     if !listing.files.iter().any(|file| file.path == essential) {
         return Err(Error::new(asked, format!("the repository has no {essential}")));
     }
     let folder = root.join(&listing.commit);
-    fs::create_dir_all(&folder).in_file(&folder)?;
     for file in listing.files.iter().filter(|file| missing(&listing, file)) {
         let object = commit.object(file)?;
         starting(&object.url, file.size);
         write_whole(&folder.join(&file.path), |draft| object.download(draft))?;
     }
-    write_whole(&note, |mut draft| {
-        draft.write_all(&serde_json::to_vec(&listing).in_file(&note)?).in_file(&note)
-    })?;
+    write_bytes(&note, &serde_json::to_vec(&listing).in_file(&note)?)?;
     Ok(folder)
 }
 
-/// Other processes may be fetching the same file.
-fn write_whole(path: &Path, fill: impl FnOnce(&fs::File) -> Result<()>) -> Result<()> {
-    let draft = NamedTempFile::new_in(path.parent().unwrap_or(path)).in_file(path)?;
-    fill(draft.as_file())?;
-    draft.as_file().sync_all().in_file(path)?;
-    draft.persist(path).in_file(path).map(drop)
+/// The copy of an artifact, of a single file, or of `files` in a folder that another program wrote.
+fn from_s3(url: &Path, files: HubFiles, starting: &dyn Fn(&str, u64)) -> Result<PathBuf> {
+    if Artifact::exists(url) {
+        return Ok(Artifact::open_lazily(url, None)?.path().into());
+    }
+    Artifact::refuse_unfinished(url)?;
+    let mut copies = Vec::new();
+    for Listed { object, in_folder } in list(url)? {
+        match in_folder {
+            None => return mirror::refresh(&object, starting),
+            Some(name) if files.include(&name) => copies.push(mirror::refresh(&object, starting)?),
+            Some(_) => {}
+        }
+    }
+    let folder = copies.first().and_then(|copy| copy.parent());
+    let folder = folder.ok_or("holds no tokenizer.json or config.json").in_file(url)?;
+    mirror::prune(folder, |name| files.include(name) && !copies.contains(&folder.join(name)));
+    Ok(folder.into())
 }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::ScoreWriter;
 use crate::Result;
-use crate::artifact::{Journal, Output};
+use crate::artifact::{Journal, Output, Piece};
 use crate::error::InFile;
-use crate::table::Part;
+use crate::table::{Part, TableWriter};
 
 const NAME: &str = "scores";
 
@@ -38,9 +38,14 @@ struct State<T> {
 }
 
 impl ResumableScores {
-    /// Goes on from the last checkpoint in `output`, and returns the progress noted with it.
-    pub fn open<T: DeserializeOwned>(output: &Output) -> Result<(Self, Option<T>)> {
-        Self::open_with(ScoreWriter::new(&output.folder()), output.journal())
+    /// Goes on from the last checkpoint in `output`, and returns the progress noted with it. The
+    /// names of its parts sort among those of the other pieces of the table.
+    pub fn open<T: DeserializeOwned>(output: &Output, piece: Piece) -> Result<(Self, Option<T>)> {
+        let mut writer = ScoreWriter::new(&output.folder());
+        if piece != Piece::WHOLE {
+            writer.table = TableWriter::new(&output.folder(), format!("part-{:06}", piece.index()));
+        }
+        Self::open_with(writer, output.journal())
     }
 
     fn open_with<T: DeserializeOwned>(

@@ -7,10 +7,13 @@ mod encode;
 mod extents;
 mod flags;
 mod pack;
+mod sample;
 mod shard_writer;
+mod summary;
 mod trace;
 mod write;
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -18,8 +21,10 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::extents::Extent;
 pub(crate) use self::flags::DocumentFlags;
 pub use self::pack::Packing;
+pub use self::sample::{StoreForecast, forecast_store};
+pub use self::summary::join_store;
 pub use self::trace::{Origin, Trace};
-pub use self::write::{StoreSettings, Watcher, tokenize};
+pub use self::write::{StoreSettings, Watcher, tokenize, tokenize_piece};
 use crate::artifact::{Artifact, Kind};
 use crate::columns::{flag_lists, id_lists, odd_column};
 use crate::table::{Part, read_part};
@@ -249,6 +254,15 @@ impl Store {
     pub(crate) fn id_at(&self, position: u64) -> u64 {
         let part = &self.parts[self.part_at(position)];
         part.first_id + (position - part.first_position)
+    }
+
+    /// Checks or downloads the parts that hold `positions`, if the store was opened lazily.
+    pub(crate) fn fetch(&self, positions: impl Iterator<Item = u64>) -> Result<()> {
+        let mut wanted = vec![false; self.parts.len()];
+        positions.for_each(|position| wanted[self.part_at(position)] = true);
+        let parts = self.parts.iter().zip(wanted).filter(|(_, wanted)| *wanted);
+        let paths: HashSet<&Path> = parts.map(|(part, _)| part.path.as_path()).collect();
+        self.artifact.fetch(|path| paths.contains(path))
     }
 
     /// The rows at `positions`, which rise.

@@ -8,12 +8,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
-use serde_json::json;
 
 use super::encode::Encoder;
 use super::shard_writer::{ShardState, ShardWriter};
-use super::{DOCUMENTS, Layout, Packing, ShardLayout, TOKENIZER, total_rows};
-use crate::artifact::{Output, Summary};
+use super::{DOCUMENTS, Layout, Packing, ShardLayout, TOKENIZER};
+use crate::artifact::{Output, Piece, Summary};
 use crate::error::{InFile, Nature};
 use crate::read::Records;
 use crate::{Error, Reading, Result, Shard, Tokenizer};
@@ -78,6 +77,19 @@ pub fn tokenize(
     output: &Output,
     watcher: &dyn Watcher,
 ) -> Result<Option<Summary>> {
+    tokenize_piece(shards, Piece::WHOLE, tokenizer, settings, output, watcher)
+}
+
+/// As [`tokenize`], for the stretch `piece` of `shards`. Its files are those of the whole store, and
+/// [`join_store`](super::join_store) makes one summary of those of all pieces.
+pub fn tokenize_piece(
+    shards: &[Shard],
+    piece: Piece,
+    tokenizer: &Tokenizer,
+    settings: &StoreSettings,
+    output: &Output,
+    watcher: &dyn Watcher,
+) -> Result<Option<Summary>> {
     let folder = output.folder();
     let (Some(first), Some(eos_token), 2..) =
         (shards.first(), tokenizer.token(settings.eos_id), settings.seq_len)
@@ -90,37 +102,7 @@ pub fn tokenize(
     fs::write(folder.join(TOKENIZER), tokenizer.json()).in_file(folder.join(TOKENIZER))?;
     fs::create_dir_all(folder.join(DOCUMENTS)).in_file(folder.join(DOCUMENTS))?;
     let job = Job { tokenizer, settings, output, watcher, first_failure: usize::MAX.into() };
-    let layouts = match job.run(shards).and_then(|layouts| not_empty(layouts, first)) {
-        Ok(Some(layouts)) => layouts,
-        Ok(None) => return Ok(None),
-        Err(error) => {
-            // The same command would fail again, and no other can use what this one has written.
-            if error.nature != Nature::Passing {
-                output.journal().clear()?;
-            }
-            return Err(error);
-        }
-    };
-
-    let total = |count: fn(&ShardLayout) -> u64| layouts.iter().map(count).sum::<u64>();
-    let mut summary = Summary::new(json!({
-        "rows": total(|shard| total_rows(&shard.rows)),
-        "tokens": total(|shard| shard.tokens),
-        "shards": shards.len(),
-        "documents_read": total(|shard| shard.read),
-        "documents": total(|shard| total_rows(&shard.documents)),
-        "documents_skipped": total(|shard| shard.skipped),
-    }));
-    let rarer = [
-        ("documents_broken", total(|shard| shard.broken)),
-        ("shards_cut_short", total(|shard| shard.cut_short.into())),
-        ("shards_of_plain_text", total(|shard| shard.plain_text.into())),
-        ("documents_pretokenized", total(|shard| shard.pretokenized)),
-        ("prompt_tokens", total(|shard| shard.prompt_tokens)),
-    ];
-    let rarer = rarer.into_iter().filter(|(_, count)| *count > 0);
-    summary.counts.extend(rarer.map(|(name, count)| (name.into(), count.into())));
-    summary.layout = json!(Layout {
+    let layout = |shards| Layout {
         seq_len: settings.seq_len,
         vocabulary_size: tokenizer.vocabulary_size(),
         vocabulary_hash: tokenizer.vocabulary_hash().into(),
@@ -129,25 +111,21 @@ pub fn tokenize(
         packing: settings.packing,
         prepacked: settings.prepacked,
         reading: settings.reading.clone(),
-        shards: layouts,
-    });
-    Ok(Some(summary))
-}
-
-fn not_empty(layouts: Option<Vec<ShardLayout>>, first: &Shard) -> Result<Option<Vec<ShardLayout>>> {
-    match layouts {
-        Some(layouts) if layouts.iter().all(|shard| shard.documents.is_empty()) => {
-            let others = if layouts.len() > 1 { ", nor in the other inputs" } else { "" };
-            let total = |count: fn(&ShardLayout) -> u64| layouts.iter().map(count).sum::<u64>();
-            let (empty, broken) =
-                (total(|shard| shard.skipped - shard.broken), total(|shard| shard.broken));
-            let cause = format!(
-                "no documents with text here{others} ({empty} are null or empty, and {broken} broken)"
-            );
-            Err(Error::mismatch(&first.path, cause))
+        shards,
+    };
+    let own = piece.of(shards.len() as u64);
+    let summary = job.run(&shards[own.start as usize..own.end as usize], own.start as usize);
+    let summary = summary.and_then(|layouts| match layouts.map(layout) {
+        Some(layout) if piece == Piece::WHOLE => {
+            layout.refuse_empty(&first.path).map(|()| Some(layout.summary()))
         }
-        other => Ok(other),
+        layout => Ok(layout.map(|layout| layout.summary())),
+    });
+    // The same command would fail again, and no other can use what this one has written.
+    if summary.as_ref().is_err_and(|error| error.nature != Nature::Passing) {
+        output.journal().clear()?;
     }
+    summary
 }
 
 struct Job<'a> {
@@ -160,8 +138,9 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    fn run(&self, shards: &[Shard]) -> Result<Option<Vec<ShardLayout>>> {
-        let load = |number| ShardState::load(number, self.settings, self.output);
+    /// `first` is the number of the first of `shards` in the store.
+    fn run(&self, shards: &[Shard], first: usize) -> Result<Option<Vec<ShardLayout>>> {
+        let load = |place| ShardState::load(first + place, self.settings, self.output);
         let states = (0..shards.len()).map(load).collect::<Result<Vec<_>>>()?;
         if let documents @ 1.. = states.iter().map(|state| state.layout.read).sum() {
             self.watcher.resumed(documents, states.iter().map(|state| state.bytes_read).sum());
@@ -169,11 +148,11 @@ impl Job<'_> {
         let results: Vec<OnceLock<_>> = shards.iter().map(|_| OnceLock::new()).collect();
         let next = AtomicUsize::new(0);
         let work = || loop {
-            let number = next.fetch_add(1, Ordering::Relaxed);
-            let Some(shard) = shards.get(number) else { break };
-            let run = || self.run_shard(shard, number, states[number].clone());
-            if results[number].get_or_init(run).is_err() {
-                self.first_failure.fetch_min(number, Ordering::Relaxed);
+            let place = next.fetch_add(1, Ordering::Relaxed);
+            let Some(shard) = shards.get(place) else { break };
+            let run = || self.run_shard(shard, first + place, states[place].clone());
+            if results[place].get_or_init(run).is_err() {
+                self.first_failure.fetch_min(first + place, Ordering::Relaxed);
             }
         };
         rayon::scope(|scope| {

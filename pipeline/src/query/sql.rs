@@ -43,15 +43,16 @@ impl Tables {
     fn add(&mut self, name: Option<&str>, path: &Path, depth: usize) -> Result<()> {
         let own_name =
             || name.map_or_else(|| identifier(path.file_stem().unwrap_or_default()), Into::into);
-        if path.metadata().in_file(path)?.is_file() {
-            return self.insert(own_name(), vec![path.into()]);
-        }
         if Artifact::exists(path) {
             let artifact = Artifact::open(path)?;
-            let metrics = Some(path.join("metrics.parquet")).filter(|file| file.is_file());
+            let metrics =
+                Some(artifact.path().join("metrics.parquet")).filter(|file| file.is_file());
             self.insert(own_name(), metrics.map_or(artifact.parts(""), |file| vec![file]))?;
             self.insert(format!("{}_skipped", own_name()), artifact.parts("_skipped/"))?;
             return self.insert(format!("{}_documents", own_name()), artifact.parts("_documents/"));
+        }
+        if path.metadata().in_file(path)?.is_file() {
+            return self.insert(own_name(), vec![path.into()]);
         }
         for entry in path.read_dir().in_file(path)?.filter(|_| depth > 0) {
             let entry = entry.in_file(path)?;

@@ -16,6 +16,9 @@ pub(crate) struct Job {
     /// Its folder in the run folder.
     #[arg(skip)]
     pub name: String,
+    /// The arguments that it was parsed from.
+    #[arg(skip)]
+    line: Vec<OsString>,
     #[command(subcommand)]
     pub command: StageCommand,
     /// Takes the place of the recipe's.
@@ -48,8 +51,8 @@ impl Job {
     /// A run folder belongs to its recipe, so this replaces what has gone stale.
     pub fn run(&self, context: &Context, seed: Option<u64>) -> Result<Outcome> {
         crate::interrupt::check()?;
-        let context =
-            Context { seed: self.seed.or(seed), overwrite: true, device: context.device.clone() };
+        let (seed, line) = (self.seed.or(seed), self.line.clone());
+        let context = Context { seed, overwrite: true, line, ..context.clone() };
         self.command.stage().run(&context).with_context(|| format!("stage {}", self.name))
     }
 }
@@ -66,7 +69,7 @@ pub(crate) fn parse_job(
     root.build();
     let arguments: Vec<&Arg> = subcommand(&root, &words)?
         .get_arguments()
-        .filter(|argument| key_of(argument) != "out")
+        .filter(|argument| !["out", "shard"].contains(&key_of(argument).as_str()))
         .collect();
 
     let mut line: Vec<OsString> = words.split_whitespace().map(Into::into).collect();
@@ -92,7 +95,7 @@ pub(crate) fn parse_job(
     }
     line.push("--".into());
     line.extend(positional);
-    let job = Job::try_parse_from(line).map_err(|error| {
+    let job = Job::try_parse_from(&line).map_err(|error| {
         // The usage text that follows the first paragraph is about flags, not keys.
         let message = error.to_string();
         anyhow!(
@@ -106,5 +109,5 @@ pub(crate) fn parse_job(
         )
     })?;
     job.command.stage().check().map_err(|misuse| anyhow!(misuse.0))?;
-    Ok(Job { name: name.into(), ..job })
+    Ok(Job { name: name.into(), line, ..job })
 }

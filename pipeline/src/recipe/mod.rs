@@ -14,10 +14,11 @@ use clap::Args;
 use serde_json::{Map, json};
 use tokensift_datasets::InFile;
 
-pub(crate) use self::command::parse_job;
+pub(crate) use self::command::{Job, parse_job};
 use self::file::Recipe;
 pub(crate) use self::folder::check_run_folder;
 use crate::context::{Context, Outcome};
+use crate::forecast::dry_run;
 use crate::terminal::{Report, log};
 
 #[derive(Debug, Args)]
@@ -26,19 +27,30 @@ pub(crate) struct Run {
     #[arg(value_name = "RECIPE.toml")]
     recipe: PathBuf,
     /// The run folder, which gets one artifact per stage
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "dry_run")]
+    out: Option<PathBuf>,
     /// Change seed, rounds, a variable, or STAGE.KEY
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
+    /// Run nothing, but estimate each stage's rows, FLOPs, memory, disk and time
+    #[arg(long)]
+    dry_run: bool,
+    /// The FLOPs per second that all your devices reach together, such as 150T [default: measured
+    /// on this machine]
+    #[arg(long, value_name = "FLOPS", requires = "dry_run", value_parser = crate::values::rate)]
+    rate: Option<f64>,
 }
 
 impl Run {
     pub fn run(&self, context: &Context) -> Result<Report> {
         let text = std::fs::read_to_string(&self.recipe).in_file(&self.recipe)?;
-        check_run_folder(&self.out, Some(&self.recipe))?;
-        let outcomes =
-            run_recipe(&self.recipe.display().to_string(), &text, &self.set, &self.out, context)?;
+        let (origin, out) = (self.recipe.display().to_string(), self.out.as_deref());
+        let out = out.unwrap_or(Path::new("the run"));
+        if self.dry_run {
+            return dry_run(&jobs(&origin, &text, &self.set, out)?.0, self.rate, context);
+        }
+        context.team.lead(|| check_run_folder(out, Some(&self.recipe)))?;
+        let outcomes = run_recipe(&origin, &text, &self.set, out, context)?;
         let reused = outcomes.iter().filter(|(_, outcome)| outcome.reused).count();
         let (mut stages, mut lines) = (Map::new(), Vec::new());
         for (name, outcome) in &outcomes {
@@ -63,15 +75,25 @@ pub(crate) fn run_recipe(
     out: &Path,
     context: &Context,
 ) -> Result<Vec<(String, Outcome)>> {
+    let (jobs, seed) = jobs(origin, text, changes, out)?;
+    let mut outcomes = Vec::new();
+    for (job, number) in jobs.iter().zip(1..) {
+        log(format!("[{number}/{}] {}", jobs.len(), job.name));
+        outcomes.push((job.name.clone(), job.run(context, context.seed.or(seed))?));
+    }
+    Ok(outcomes)
+}
+
+/// The stages of the recipe `text`, and its seed.
+fn jobs(
+    origin: &str,
+    text: &str,
+    changes: &[String],
+    out: &Path,
+) -> Result<(Vec<Job>, Option<u64>)> {
     let mut recipe = Recipe::parse(text).context(origin.to_owned())?;
     for change in changes {
         recipe.set(change).with_context(|| format!("--set {change}"))?;
     }
-    let jobs = expand::jobs(&recipe, out).context(origin.to_owned())?;
-    let mut outcomes = Vec::new();
-    for (job, number) in jobs.iter().zip(1..) {
-        log(format!("[{number}/{}] {}", jobs.len(), job.name));
-        outcomes.push((job.name.clone(), job.run(context, context.seed.or(recipe.seed))?));
-    }
-    Ok(outcomes)
+    Ok((expand::jobs(&recipe, out).context(origin.to_owned())?, recipe.seed))
 }

@@ -36,17 +36,16 @@ impl Checkpoints {
 }
 
 impl Clock {
-    /// Notes a unit of work, and calls `save` if it is time, or if the stage must stop.
-    pub fn tick(&mut self, save: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Notes a unit of work, and calls `save` if it is time, or if the stage must `stop`.
+    pub fn tick(&mut self, stop: bool, save: impl FnOnce() -> Result<()>) -> Result<()> {
         self.units += 1;
         let now = Instant::now();
         let due = self.every.map_or(now >= self.due, |every| self.units.is_multiple_of(every));
-        if due || interrupt::requested() {
+        if due || stop {
             save()?;
             self.due =
                 Instant::now() + (now.elapsed() * WORK_PER_SAVE).clamp(SHORTEST_WAIT, LONGEST_WAIT);
-            interrupt::check()?;
         }
-        Ok(())
+        if stop { Err(interrupt::stop().into()) } else { Ok(()) }
     }
 }

@@ -7,12 +7,14 @@ use clap::{ArgGroup, Args};
 use serde_json::{Map, Value, json};
 use tokensift_datasets::artifact::{Kind, Plan, Summary};
 use tokensift_datasets::{Metrics, Rows, Shard, Tokenizer};
+use tokensift_kernels::Precision;
 use tokensift_lm::{Model, Task, evaluate};
 
 use super::Stage;
 use super::inputs::{ModelInput, open_data, open_files};
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast, Pass, Trial, weight_bytes};
 use crate::progress::Progress;
 use crate::values::{at_least, check_distinct, named};
 
@@ -84,9 +86,29 @@ impl Stage for Eval {
                 kind: Kind::Evaluation,
                 out: None,
                 reused: false,
+                pending: None,
                 counts: self.measure(&inputs, None, context)?.counts,
             }),
         }
+    }
+
+    /// Tasks are left out.
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let config = forecast.model(&self.model)?;
+        let memory = weight_bytes(&config);
+        let Some(path) = &self.data else { return Ok(Cost { memory, ..Cost::default() }) };
+        let data = forecast.table(path)?;
+        Ok(Cost {
+            flops: data.rows * config.flops(data.length).forward,
+            memory: memory + config.pass_bytes(data.tokens(), data.length)[1],
+            trial: Some(Trial {
+                config,
+                pass: Pass::Losses,
+                length: data.length,
+                precision: Some(Precision::F32),
+            }),
+            ..data.scanned()
+        })
     }
 }
 

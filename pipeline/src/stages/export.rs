@@ -13,9 +13,13 @@ use super::inputs::Data;
 use super::mixing::Mixing;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast};
 use crate::progress::Progress;
 use crate::terminal::log;
 use crate::values::at_least;
+
+/// About what English takes with a vocabulary of 50,000.
+const TEXT_BYTES_PER_TOKEN: f64 = 4.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -117,5 +121,18 @@ impl Stage for Export {
             log(format!("note: this format has no loss mask, so the mask {place}"));
         }
         Ok(outcome)
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let mut data = self.data.foreseen(forecast)?;
+        data.rows = self.rows.map_or(data.rows, |rows| rows as f64);
+        let is_narrow = data.tokenizer.vocabulary_size() <= 1 << 16;
+        let bytes_per_token = match self.format {
+            Format::Parquet => data.bytes_per_token + self.scores.as_ref().map_or(0.0, |_| 4.0),
+            Format::Jsonl => TEXT_BYTES_PER_TOKEN,
+            _ if is_narrow => 2.0,
+            _ => 4.0,
+        };
+        Ok(Cost { disk: data.tokens() * bytes_per_token, ..data.scanned() })
     }
 }

@@ -12,6 +12,7 @@ use tokensift_lm::{Config, Model, Trainer, model_files};
 use tokensift_scoring::{Dsir, ScoreModel, Scorer};
 
 use crate::context::Context;
+use crate::forecast::{Forecast, Table};
 use crate::terminal::log;
 use crate::values::Part;
 
@@ -32,18 +33,33 @@ impl Data {
     }
 
     pub fn open_as(&self, kinds: &[Kind], plan: &mut Plan) -> Result<Rows> {
-        let rows = open_rows(&self.data, kinds, plan)?;
+        self.part_of(Artifact::open_as(&self.data, kinds)?, plan)
+    }
+
+    /// Rows that must be fetched before they are read.
+    pub fn open_lazily(&self, plan: &mut Plan) -> Result<Rows> {
+        self.part_of(Artifact::open_lazily(&self.data, Some(&DATA))?, plan)
+    }
+
+    fn part_of(&self, artifact: Artifact, plan: &mut Plan) -> Result<Rows> {
+        let rows = rows_of(artifact, plan)?;
         plan.setting("part", self.part);
         Ok(self.part.map_or(Ok(rows.clone()), |part| rows.part(part.index, part.of))?)
+    }
+
+    pub fn foreseen(&self, forecast: &Forecast) -> Result<Table> {
+        let (all, Part { index, of }) =
+            (forecast.table(&self.data)?, self.part.unwrap_or(Part { index: 0, of: 1 }));
+        Ok(Table { rows: ((all.rows - f64::from(index)) / f64::from(of)).ceil().max(1.0), ..all })
     }
 }
 
 pub(super) fn open_data(path: &Path, plan: &mut Plan) -> Result<Rows> {
-    open_rows(path, &DATA, plan)
+    rows_of(Artifact::open_as(path, &DATA)?, plan)
 }
 
-fn open_rows(path: &Path, kinds: &[Kind], plan: &mut Plan) -> Result<Rows> {
-    let rows = Rows::of(Artifact::open_as(path, kinds)?)?;
+fn rows_of(artifact: Artifact, plan: &mut Plan) -> Result<Rows> {
+    let rows = Rows::of(artifact)?;
     plan.artifact("store", rows.store().artifact());
     match rows.artifact().manifest().kind {
         Kind::Store => plan,
@@ -52,8 +68,8 @@ fn open_rows(path: &Path, kinds: &[Kind], plan: &mut Plan) -> Result<Rows> {
     Ok(rows)
 }
 
-/// `name` if it is a path, or the downloaded `files` if it is a name on the Hub.
-pub(super) fn local_or_hub(name: &Path, files: HubFiles) -> Result<PathBuf> {
+/// `name` if it is a path, or the downloaded `files` if it is a name on the Hub or in S3.
+pub(crate) fn local_or_hub(name: &Path, files: HubFiles) -> Result<PathBuf> {
     Ok(from_hub(name, files, &|url, bytes| {
         log(format!("downloading {url} ({})", DecimalBytes(bytes)))
     })?)
@@ -82,7 +98,7 @@ pub(super) struct ScorerInput(Artifact);
 impl ScorerInput {
     pub fn open(path: &Path, store: &Store, plan: &mut Plan) -> Result<Self> {
         let artifact = Artifact::open_as(path, &[Kind::Scorer])?;
-        store.check_tokenizer_of(path)?;
+        store.check_tokenizer_of(artifact.path())?;
         plan.artifact("scorer", &artifact);
         Ok(Self(artifact))
     }

@@ -1,14 +1,14 @@
 //! Drives a learner, with progress and checkpoints.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use clap::Args;
-use tokensift_datasets::artifact::{Output, Plan};
+use tokensift_datasets::artifact::Plan;
 use tokensift_datasets::{InFile, Metrics, Store};
-use tokensift_lm::{Learner, Model};
+use tokensift_lm::{Config, Learner, Model};
 
+use super::bench::Bench;
 use super::checkpoints::Checkpoints;
+use crate::interrupt;
 use crate::progress::Progress;
 use crate::terminal::log;
 use crate::values::at_least;
@@ -28,11 +28,19 @@ impl Pacing {
         plan.setting("micro_batch_size", self.micro_batch_size);
     }
 
-    pub fn limit(&self, model: Model, store: &Store) -> Model {
+    /// `model` as the ranks of `bench` compute it.
+    pub fn limit(&self, model: Model, store: &Store, bench: &Bench) -> Model {
+        let model = model.with_ranks(bench.team.ranks());
         match self.micro_batch_size {
             Some(rows) => model.with_pass_tokens(rows as usize * store.seq_len()),
             None => model,
         }
+    }
+
+    /// The memory of the activations of a batch of `rows` rows of `length` tokens.
+    pub fn activation_bytes(&self, config: &Config, rows: usize, length: f64) -> f64 {
+        let rows = self.micro_batch_size.unwrap_or(u64::MAX).min(rows as u64);
+        config.pass_bytes(rows as f64 * length, length)[0]
     }
 
     pub fn learn(
@@ -40,9 +48,9 @@ impl Pacing {
         phase: &str,
         learner: &mut dyn Learner,
         steps: u64,
-        output: &Output,
+        bench: &Bench,
     ) -> Result<()> {
-        drive(phase, learner, steps, &self.checkpoints, output)
+        drive(phase, learner, steps, &self.checkpoints, bench)
     }
 }
 
@@ -52,9 +60,9 @@ pub(super) fn drive(
     learner: &mut dyn Learner,
     steps: u64,
     checkpoints: &Checkpoints,
-    output: &Output,
+    bench: &Bench,
 ) -> Result<()> {
-    if let Some(checkpoint) = checkpoint_of(phase, output) {
+    if let Some(checkpoint) = bench.checkpoint_of(phase) {
         learner.restore(&checkpoint)?;
         log(format!(
             "{phase}: going on from the checkpoint after step {}",
@@ -69,25 +77,24 @@ pub(super) fn drive(
             progress.advance(1, tokens, Some(loss).filter(|loss| !loss.is_nan()));
         }
         if learner.metrics().steps() < steps {
-            clock.tick(|| {
-                Ok(output.save_checkpoint(|folder| {
-                    let folder = folder.join(phase);
-                    std::fs::create_dir(&folder).in_file(&folder)?;
-                    learner.save(&folder)
-                })?)
+            let stop = bench.team.any(interrupt::requested())?;
+            clock.tick(stop, || {
+                if let Some(output) = bench.output {
+                    output.save_checkpoint(|folder| {
+                        let folder = folder.join(phase);
+                        std::fs::create_dir(&folder).in_file(&folder)?;
+                        learner.save(&folder)
+                    })?;
+                }
+                // The first rank to exit has the others killed.
+                if stop {
+                    bench.team.wait();
+                }
+                Ok(())
             })?;
         }
     }
     Ok(())
-}
-
-/// Whether the checkpoint is of another phase than `first`, which must then be a later one.
-pub(super) fn is_past(first: &str, output: &Output) -> bool {
-    output.checkpoint().is_some() && checkpoint_of(first, output).is_none()
-}
-
-pub(super) fn checkpoint_of(phase: &str, output: &Output) -> Option<PathBuf> {
-    output.checkpoint().map(|folder| folder.join(phase)).filter(|folder| folder.is_dir())
 }
 
 /// The mean of a column over the last tenth of the steps.

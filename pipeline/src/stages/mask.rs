@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 use tokensift_datasets::artifact::{Artifact, Kind, Plan};
 use tokensift_datasets::{Error, Row, Rows};
-use tokensift_lm::{Model, TokenMask, TrainSettings};
+use tokensift_lm::{Config, Model, TokenMask, TrainSettings};
 use tokensift_scoring::{
     Blade, BladeSettings, Keep, RandomMask, ReferenceSettings, ReferenceTrainer, Rho1, Scope,
 };
@@ -15,6 +15,7 @@ use tokensift_scoring::{
 use super::inputs::{ModelInput, open_beside};
 use super::set;
 use crate::cli::Misuse;
+use crate::forecast::{Cost, Forecast, weight_bytes};
 use crate::terminal::log;
 use crate::values::{at_least, fraction, not_negative, one_of, positive};
 
@@ -138,6 +139,68 @@ impl MaskOptions {
             .map_or(Ok(()), |rule| Err(Misuse(rule.2.into())))
     }
 
+    fn reference_settings(
+        &self,
+        training: &TrainSettings,
+        period: u64,
+        target_rows: u64,
+    ) -> ReferenceSettings {
+        let mut settings = ReferenceSettings::new(training, period, target_rows);
+        set(&mut settings.reference_steps, self.reference_steps);
+        set(&mut settings.reference_lr, self.reference_lr);
+        settings
+    }
+
+    fn blade_settings(&self, training: &TrainSettings) -> BladeSettings {
+        let mut settings = BladeSettings::new(training);
+        set(&mut settings.sync_every, self.sync_every);
+        set(&mut settings.penalty, self.penalty);
+        settings
+    }
+
+    /// The FLOPs and the memory that the mask adds to `training` on rows of `length` tokens.
+    pub fn forecast(
+        &self,
+        training: &TrainSettings,
+        config: &Config,
+        length: f64,
+        forecast: &Forecast,
+    ) -> Result<Cost> {
+        let judging = |config: &Config| training.rows() * config.flops(length).forward;
+        let reference = self.reference.as_ref().map(|path| forecast.model_in(path)).transpose()?;
+        let target = self.target.as_ref().map(|path| forecast.table(path)).transpose()?;
+        let (flops, memory) = match (reference.flatten(), target) {
+            (Some(reference), _) => (judging(&reference), weight_bytes(&reference)),
+            (None, Some(target)) => {
+                let rows = |period| {
+                    self.reference_settings(training, period, target.rows as u64).rows(training)
+                };
+                let (flops, copies) = if self.mask == Method::Blade {
+                    let blade = self.blade_settings(training);
+                    // The outgoing reference, and the next with its moments and a second gradient.
+                    (
+                        blade.flops(
+                            training,
+                            config,
+                            length,
+                            [rows(blade.sync_every), target.length],
+                        ),
+                        5.0,
+                    )
+                } else {
+                    (
+                        judging(config)
+                            + rows(training.steps) * config.flops(target.length).training(),
+                        1.0,
+                    )
+                };
+                (flops, copies * weight_bytes(config) + target.sampling_bytes())
+            }
+            (None, None) => (0.0, 0.0),
+        };
+        Ok(Cost { flops, memory, ..Cost::default() })
+    }
+
     /// `--reference`, if it names scores.
     fn stored_losses(&self) -> Result<Option<Artifact>> {
         let path = self.reference.as_deref().filter(|path| Artifact::exists(path));
@@ -202,9 +265,7 @@ impl MaskOptions {
         };
         let target = open_beside("target", target, store, plan)?;
         let mut trainer = |period| {
-            let mut settings = ReferenceSettings::new(training, period, &target);
-            set(&mut settings.reference_steps, self.reference_steps);
-            set(&mut settings.reference_lr, self.reference_lr);
+            let settings = self.reference_settings(training, period, target.count());
             plan.settings(&settings);
             ReferenceTrainer::new(settings, training, &target)
         };
@@ -214,9 +275,7 @@ impl MaskOptions {
                 trainer(training.steps),
             )))));
         }
-        let mut settings = BladeSettings::new(training);
-        set(&mut settings.sync_every, self.sync_every);
-        set(&mut settings.penalty, self.penalty);
+        let settings = self.blade_settings(training);
         let trainer = trainer(settings.sync_every);
         plan.settings(&settings);
         Ok(PlannedMask::Ready(Some(Box::new(Blade::new(keep, settings, trainer)))))

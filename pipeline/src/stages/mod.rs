@@ -1,6 +1,7 @@
 //! The stages. Each is one struct of settings, which flags and recipe keys fill through the same
 //! parser, so the two cannot drift apart.
 
+mod bench;
 mod checkpoints;
 mod eval;
 mod export;
@@ -19,9 +20,13 @@ use anyhow::Result;
 use clap::Subcommand;
 
 pub(crate) use self::fit::PROXY_STEPS;
+pub(crate) use self::inputs::local_or_hub;
 pub(crate) use self::mask::MaskedRow;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast};
+use crate::spread::Work;
+use crate::values::Part;
 
 /// Named inputs and settings in, one artifact out.
 pub(crate) trait Stage {
@@ -31,6 +36,15 @@ pub(crate) trait Stage {
     }
 
     fn run(&self, context: &Context) -> Result<Outcome>;
+
+    /// Estimates what that would take, and notes in `forecast` what it would make.
+    fn forecast(&self, forecast: &mut Forecast, context: &Context) -> Result<Cost>;
+
+    /// Opens its inputs, if it can run on a cluster.
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+    fn divide(&self, _context: &Context) -> Option<Result<Box<dyn Work + '_>>> {
+        None
+    }
 }
 
 #[derive(Debug, Subcommand)]
@@ -53,6 +67,18 @@ pub(crate) enum StageCommand {
 }
 
 impl StageCommand {
+    pub fn is_divisible(&self) -> bool {
+        matches!(self, Self::Tokenize(_) | Self::Score(_) | Self::Select(_))
+    }
+
+    pub fn shard(&self) -> Option<Part> {
+        match self {
+            Self::Tokenize(stage) => stage.sharding.shard,
+            Self::Score(stage) => stage.sharding.shard,
+            _ => None,
+        }
+    }
+
     pub fn stage(&self) -> &dyn Stage {
         match self {
             Self::Tokenize(stage) => stage,

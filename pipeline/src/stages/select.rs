@@ -1,25 +1,30 @@
 //! `tokensift select`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use clap::{ArgGroup, Args};
 use serde_json::{Map, Value};
-use tokensift_datasets::artifact::{Artifact, Kind, Plan};
+use tokensift_datasets::artifact::{Artifact, Kind, Output, Piece, Plan, Summary};
 use tokensift_datasets::{
     Amount, Passages, RowSet, SelectSettings, Shard, Sources, Store, Unit, select,
 };
 
 use super::Stage;
 use super::inputs::open_files;
+use super::score::BYTES_PER_SCORE;
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast, Table};
 use crate::progress::Progress;
 use crate::query::rows_meeting;
+use crate::spread::{self, Work};
 use crate::terminal::log;
 use crate::values::{at_least, count, fraction, not_negative, one_of};
 
 const OVERLAP_WORDS: u64 = 13;
+/// A row's hash in a table that is half full.
+const DUPLICATE_BYTES: f64 = 34.0;
 
 #[derive(Debug, Args)]
 #[command(group = ArgGroup::new("amount").required(true))]
@@ -143,7 +148,50 @@ impl Stage for Select {
     }
 
     fn run(&self, context: &Context) -> Result<Outcome> {
-        let scores = Artifact::open_as(&self.scores, &[Kind::Scores, Kind::Selection])?;
+        spread::run(&self.open(context)?, None, context)
+    }
+
+    /// As if `--where`, `--dedup` and `--exclude-overlap` left every row in.
+    fn forecast(&self, forecast: &mut Forecast, context: &Context) -> Result<Cost> {
+        let scores = forecast.table(&self.scores)?;
+        let share = match self.settings(context)?.amount {
+            _ if self.unit == Unit::Token => 1.0,
+            Amount::Top(share) => share,
+            Amount::Tokens(budget) => (budget as f64 / scores.tokens()).min(1.0),
+            Amount::Band(from, to) => to - from,
+            _ => 1.0,
+        };
+        let kept = Table { rows: (scores.rows * share).round().max(1.0), ..scores.clone() };
+        let masks = if self.unit == Unit::Token { kept.tokens() / 8.0 } else { 0.0 };
+        let hashes = if self.dedup { scores.rows * DUPLICATE_BYTES } else { 0.0 };
+        let cost =
+            Cost { disk: kept.rows * BYTES_PER_SCORE + masks, memory: hashes, ..scores.scanned() };
+        forecast.foresee(&self.out, kept, None);
+        Ok(cost)
+    }
+
+    fn divide(&self, context: &Context) -> Option<Result<Box<dyn Work + '_>>> {
+        Some(self.open(context).map(|work| Box::new(work) as _))
+    }
+}
+
+/// It is always one piece: it reads a few bytes for each row, and must see them all to rank them.
+struct Selecting<'a> {
+    stage: &'a Select,
+    plan: Plan,
+    scores: Artifact,
+    store: Store,
+    settings: SelectSettings,
+    excluded: Vec<Shard>,
+}
+
+impl Select {
+    fn open(&self, context: &Context) -> Result<Selecting<'_>> {
+        let kinds = [Kind::Scores, Kind::Selection];
+        let scores = match spread::is_shared(None, context) || self.scores.starts_with("s3:") {
+            true => Artifact::open_lazily(&self.scores, Some(&kinds))?,
+            false => Artifact::open_as(&self.scores, &kinds)?,
+        };
         let (store, settings) = (Store::behind(&scores)?, self.settings(context)?);
         let mut plan = Plan::new(Kind::Selection);
         plan.artifact("scores", &scores).artifact("store", store.artifact());
@@ -151,16 +199,41 @@ impl Stage for Select {
         plan.setting("dedup", self.dedup.then_some(true))
             .setting("overlap_words", self.overlap_words());
         let excluded = open_files("evaluation set", &self.exclude_overlap, &mut plan)?;
-        context.produce(&self.out, plan, |output| {
-            let mut dropped = Map::new();
-            let allowed = self.candidates(&scores, &store, &excluded, &mut dropped)?;
-            let passes = if self.band.is_some() { 5 } else { 3 };
-            let progress = Progress::new("select", 0, passes * scores.count("rows").unwrap_or(0));
-            let advance = |rows| progress.advance(rows, 0, None);
-            let mut summary =
-                select(&scores, &store, &settings, allowed.as_ref(), &output.folder(), &advance)?;
-            summary.counts.extend(dropped);
-            Ok(summary)
-        })
+        Ok(Selecting { stage: self, plan, scores, store, settings, excluded })
+    }
+
+    /// Whether it needs nothing of the store but its manifest.
+    fn goes_by_scores_alone(&self) -> bool {
+        self.unit == Unit::Row
+            && self.tokens.is_none()
+            && self.condition.is_none()
+            && self.exclude_overlap.is_empty()
+            && !self.dedup
+    }
+}
+
+impl Work for Selecting<'_> {
+    fn out(&self) -> &Path {
+        &self.stage.out
+    }
+
+    fn outline(&self) -> &Plan {
+        &self.plan
+    }
+
+    fn make(&self, _: Piece, output: &Output, _: &Context) -> Result<Summary> {
+        let Self { stage, scores, store, settings, excluded, .. } = self;
+        if !stage.goes_by_scores_alone() {
+            store.artifact().fetch_all()?;
+        }
+        let mut dropped = Map::new();
+        let allowed = stage.candidates(scores, store, excluded, &mut dropped)?;
+        let passes = if stage.band.is_some() { 5 } else { 3 };
+        let progress = Progress::new("select", 0, passes * scores.count("rows").unwrap_or(0));
+        let advance = |rows| progress.advance(rows, 0, None);
+        let mut summary =
+            select(scores, store, settings, allowed.as_ref(), &output.folder(), &advance)?;
+        summary.counts.extend(dropped);
+        Ok(summary)
     }
 }

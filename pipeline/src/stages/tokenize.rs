@@ -1,23 +1,29 @@
 //! `tokensift tokenize`
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context as _, Result};
 use clap::{ArgGroup, Args};
-use tokensift_datasets::artifact::{Kind, Output, Plan, hash_files};
+use tokensift_datasets::artifact::{Kind, Output, Piece, Plan, Summary, hash_files};
 use tokensift_datasets::{
-    HubFiles, Packing, Reading, Shard, ShardList, StoreSettings, Tokenizer, Watcher, tokenize,
-    train_bpe,
+    HubFiles, Packing, Reading, Shard, ShardList, StoreSettings, Tokenizer, Watcher,
+    forecast_store, join_store, tokenize_piece, train_bpe,
 };
 
 use super::Stage;
 use super::inputs::local_or_hub;
 use super::reading::ReadingOptions;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast, Table};
 use crate::interrupt;
 use crate::progress::Progress;
+use crate::spread::{self, Sharding, Work};
 use crate::terminal::log;
 use crate::values::{one_of, positive};
+
+/// What each thread holds of a shard: records, their tokens, and a row group.
+const THREAD_BYTES: f64 = 50e6;
 
 #[derive(Debug, Args)]
 #[command(group = ArgGroup::new("vocabulary").required(true))]
@@ -30,7 +36,7 @@ pub(crate) struct Tokenize {
     #[arg(long, value_name = "FILE", group = "vocabulary")]
     tokenizer: Option<PathBuf>,
     /// Train a byte-level BPE of this many tokens on the inputs instead
-    #[arg(long, value_name = "SIZE", group = "vocabulary", value_parser = clap::value_parser!(u64).range(257..=1 << 22))]
+    #[arg(long, value_name = "SIZE", group = "vocabulary", conflicts_with = "shard", value_parser = clap::value_parser!(u64).range(257..=1 << 22))]
     train_bpe: Option<u64>,
     /// Tokens per row
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(2..=1 << 24))]
@@ -55,6 +61,8 @@ pub(crate) struct Tokenize {
     #[arg(long, value_name = "MB", default_value = "64", value_parser = positive)]
     part_size: f64,
     #[command(flatten)]
+    pub sharding: Sharding,
+    #[command(flatten)]
     reading: ReadingOptions,
 }
 
@@ -75,6 +83,104 @@ impl Watcher for Progress {
 
 impl Stage for Tokenize {
     fn run(&self, context: &Context) -> Result<Outcome> {
+        let outcome = spread::run(&self.open()?, self.sharding.shard, context)?;
+        self.remark(&outcome);
+        Ok(outcome)
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let shards = ShardList::find(&self.inputs)?.shards;
+        let mut settings = self.settings(&mut Plan::new(Kind::Store));
+        let tokenizer = match &self.tokenizer {
+            Some(name) => forecast.tokenizer(name)?,
+            None => Rc::new(self.train(&shards, &settings.reading)?),
+        };
+        settings.eos_id = tokenizer.end_of_text(self.eos_token.as_deref())?;
+        let store = forecast_store(&shards, &tokenizer, &settings)?;
+        let table = Table {
+            rows: store.rows,
+            length: store.tokens / store.rows,
+            seq_len: settings.seq_len,
+            bytes_per_token: store.bytes / store.tokens,
+            tokenizer,
+            end_of_text: settings.eos_id,
+        };
+        let input = shards.iter().map(|shard| shard.bytes).sum::<u64>() as f64;
+        let memory = (THREAD_BYTES * rayon::current_num_threads() as f64).min(10.0 * input);
+        let cost =
+            Cost { memory, disk: store.bytes, seconds: Some(store.seconds), ..table.scanned() };
+        forecast.foresee(&self.out, table, None);
+        Ok(cost)
+    }
+
+    fn divide(&self, _: &Context) -> Option<Result<Box<dyn Work + '_>>> {
+        Some(self.open().map(|work| Box::new(work) as _))
+    }
+}
+
+/// A piece is a stretch of the input files.
+struct Tokenizing<'a> {
+    stage: &'a Tokenize,
+    /// With each file's size and time in place of its hash.
+    outline: Plan,
+    /// Without the files.
+    bare: Plan,
+    list: ShardList,
+    settings: StoreSettings,
+    /// `None` if it is to be trained.
+    tokenizer: Option<Tokenizer>,
+}
+
+impl Work for Tokenizing<'_> {
+    fn out(&self) -> &Path {
+        &self.stage.out
+    }
+
+    fn outline(&self) -> &Plan {
+        &self.outline
+    }
+
+    fn hash_inputs(&self, piece: Piece, plan: &mut Plan) -> Result<()> {
+        let list = self.list.piece(piece);
+        for (shard, fingerprint) in list.shards.iter().zip(list.fingerprints()?) {
+            plan.input(&shard.role(), &shard.path, fingerprint);
+        }
+        Ok(())
+    }
+
+    fn plan(&self) -> Result<Plan> {
+        let mut plan = self.bare.clone();
+        self.hash_inputs(Piece::WHOLE, &mut plan).map(|()| plan)
+    }
+
+    fn pieces(&self) -> [u64; 2] {
+        [self.tokenizer.as_ref().map_or(1, |_| self.list.shards.len() as u64); 2]
+    }
+
+    fn make(&self, piece: Piece, output: &Output, _: &Context) -> Result<Summary> {
+        let (stage, shards, mut settings) = (self.stage, &self.list.shards, self.settings.clone());
+        let tokenizer = match &self.tokenizer {
+            Some(given) => given,
+            None => &stage.trained(shards, &settings.reading, output)?,
+        };
+        settings.eos_id = tokenizer.end_of_text(stage.eos_token.as_deref())?;
+        let bytes = self.list.piece(piece).shards.iter().map(|shard| shard.bytes).sum();
+        let progress = Progress::new("tokenize", 0, bytes);
+        interrupt::defer(true);
+        let summary = tokenize_piece(shards, piece, tokenizer, &settings, output, &progress)?;
+        if summary.is_none() {
+            interrupt::check()?;
+        }
+        summary.context("tokenize stopped before the end")
+    }
+
+    fn join(&self, pieces: Vec<Summary>) -> Result<Summary> {
+        Ok(join_store(&self.list.shards, pieces)?)
+    }
+}
+
+impl Tokenize {
+    fn open(&self) -> Result<Tokenizing<'_>> {
         let list = ShardList::find(&self.inputs)?;
         if let Some(first) = list.passed_over.first() {
             log(format!(
@@ -83,36 +189,21 @@ impl Stage for Tokenize {
                 first.display()
             ));
         }
-        let mut plan = Plan::new(Kind::Store);
-        let mut settings = self.settings(&mut plan);
-        let given = self
-            .tokenizer
-            .as_deref()
-            .map(|name| self.open_tokenizer(name, &mut plan))
-            .transpose()?;
-        for (shard, fingerprint) in list.shards.iter().zip(list.fingerprints()?) {
-            plan.input(&shard.role(), &shard.path, fingerprint);
+        let mut bare = Plan::new(Kind::Store);
+        let settings = self.settings(&mut bare);
+        let tokenizer = self.tokenizer.as_deref().map(|name| self.open_tokenizer(name, &mut bare));
+        let (tokenizer, mut outline) = (tokenizer.transpose()?, bare.clone());
+        for shard in &list.shards {
+            outline.input(&shard.role(), &shard.path, shard.stamp());
         }
-
-        let outcome = context.produce(&self.out, plan, |output| {
-            let tokenizer =
-                given.map_or_else(|| self.trained(&list.shards, &settings.reading, output), Ok)?;
-            settings.eos_id = tokenizer.end_of_text(self.eos_token.as_deref())?;
-            let progress =
-                Progress::new("tokenize", 0, list.shards.iter().map(|shard| shard.bytes).sum());
-            interrupt::defer(true);
-            let summary = tokenize(&list.shards, &tokenizer, &settings, output, &progress)?;
-            if summary.is_none() {
-                interrupt::check()?;
-            }
-            summary.context("tokenize stopped before the end")
-        })?;
-        self.remark(&outcome);
-        Ok(outcome)
+        Ok(Tokenizing { stage: self, outline, bare, list, settings, tokenizer })
     }
-}
 
-impl Tokenize {
+    fn train(&self, shards: &[Shard], reading: &Reading) -> Result<Tokenizer> {
+        let size = self.train_bpe.context("tokenize needs --tokenizer or --train-bpe")?;
+        Ok(train_bpe(shards, reading, size as usize)?)
+    }
+
     /// All but the end-of-text id, which takes the tokenizer.
     fn settings(&self, plan: &mut Plan) -> StoreSettings {
         let mut settings = StoreSettings::new(self.seq_len as usize, 0);
@@ -146,8 +237,7 @@ impl Tokenize {
         if let Some(json) = output.journal().load("tokenizer")? {
             return Ok(Tokenizer::parse(json, &self.out)?);
         }
-        let size = self.train_bpe.context("tokenize needs --tokenizer or --train-bpe")?;
-        let tokenizer = train_bpe(shards, reading, size as usize)?;
+        let tokenizer = self.train(shards, reading)?;
         output.journal().save("tokenizer", &tokenizer.json(), &[])?;
         Ok(tokenizer)
     }

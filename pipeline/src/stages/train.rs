@@ -1,6 +1,6 @@
 //! `tokensift train`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use candle_core::DType;
@@ -10,8 +10,9 @@ use tokensift_bilevel::Decay;
 use tokensift_datasets::artifact::{Kind, Plan, Summary};
 use tokensift_datasets::{InFile, Rows};
 use tokensift_kernels::Precision;
-use tokensift_lm::{Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
+use tokensift_lm::{Config, Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
 
+use super::bench::Bench;
 use super::inputs::{Data, ModelInput, open_beside};
 use super::learn::{Pacing, final_mean};
 use super::mask::{MaskOptions, MaskedRow};
@@ -19,6 +20,7 @@ use super::mixing::Mixing;
 use super::{Stage, set};
 use crate::cli::Misuse;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast, Pass, Trial, weight_bytes};
 use crate::values::{at_least, not_negative, one_of, positive};
 
 const EVAL_ROWS: u64 = 256;
@@ -86,18 +88,14 @@ pub(crate) struct Train {
 }
 
 impl Train {
-    fn settings(&self, start: &ModelInput, context: &Context) -> TrainSettings {
-        let mut settings = TrainSettings::new(&start.config, self.steps);
+    fn settings(&self, config: &Config, context: &Context) -> TrainSettings {
+        let mut settings = TrainSettings::new(config, self.steps);
         set(&mut settings.batch_size, self.batch_size.map(|size| size as usize));
         set(&mut settings.lr, self.lr);
         set(&mut settings.warmup_steps, self.warmup_steps);
         set(&mut settings.schedule, self.schedule);
         set(&mut settings.weight_decay, self.weight_decay);
         set(&mut settings.clip, self.clip);
-        set(
-            &mut settings.earlier_steps,
-            start.artifact.as_ref().and_then(|model| model.count("total_steps")),
-        );
         settings.seed = context.seed();
         settings
     }
@@ -106,12 +104,46 @@ impl Train {
     fn watched(&self, trained_on: &Rows, plan: &mut Plan) -> Result<Option<(Rows, u64)>> {
         let Some(path) = &self.eval else { return Ok(None) };
         let rows = open_beside("held-out data", path, trained_on.store(), plan)?;
-        let (every, count) = (
-            self.eval_every.unwrap_or(self.steps.div_ceil(20)),
-            self.eval_rows.unwrap_or(EVAL_ROWS),
-        );
+        let (every, count) = self.looks();
         plan.setting("eval_every", every).setting("eval_rows", count);
         Ok(Some((rows.sample(count as f64 / rows.count() as f64, 0), every)))
+    }
+
+    /// The steps between two looks at `--eval`, and the rows of each.
+    fn looks(&self) -> (u64, u64) {
+        (self.eval_every.unwrap_or(self.steps.div_ceil(20)), self.eval_rows.unwrap_or(EVAL_ROWS))
+    }
+
+    fn save(
+        &self,
+        trainer: &Trainer,
+        settings: &TrainSettings,
+        rows: &Rows,
+        folder: &Path,
+    ) -> Result<Summary> {
+        let mut options = SaveOptions::default();
+        options.dtype = self.save_dtype;
+        options.shard_bytes = self.max_shard_size as usize * 1_000_000;
+        trainer.model().save(folder, options)?;
+        trainer.save_optimizer(folder)?;
+        trainer.metrics().write(folder)?;
+        save_tokenizer(rows.store(), folder)?;
+        let masked: Vec<_> =
+            trainer.masked_rows()?.into_iter().take(MaskedRow::KEPT).map(MaskedRow::from).collect();
+        if !masked.is_empty() {
+            let path = folder.join(MaskedRow::FILE);
+            std::fs::write(&path, serde_json::to_vec(&masked)?).in_file(&path)?;
+        }
+        let total = |column| trainer.metrics().column(column).sum::<f64>() as u64;
+        Ok(Summary::new(json!({
+            "parameters": trainer.model().config().parameter_count(),
+            "steps": self.steps,
+            "total_steps": settings.earlier_steps + self.steps,
+            "tokens": total("tokens"),
+            "kept_tokens": total("kept_tokens"),
+            "loss": final_mean(trainer.metrics(), "loss"),
+            "flops": trainer.flops(),
+        })))
     }
 }
 
@@ -124,7 +156,9 @@ impl Stage for Train {
         let mut plan = Plan::new(Kind::Model);
         let mut rows = self.data.open(&mut plan)?;
         let start = ModelInput::trainable("model", &self.model, rows.store(), &mut plan)?;
-        let settings = self.settings(&start, context);
+        let mut settings = self.settings(&start.config, context);
+        let earlier = start.artifact.as_ref().and_then(|model| model.count("total_steps"));
+        set(&mut settings.earlier_steps, earlier);
         plan.settings(&settings)
             .setting("save_dtype", self.save_dtype.as_str())
             .setting("max_shard_size", self.max_shard_size);
@@ -136,9 +170,12 @@ impl Stage for Train {
         let rows = self.mixing.apply(rows, drawn, settings.seed, &mut plan)?;
         let watched = self.watched(&rows, &mut plan)?;
 
-        context.produce(&self.out, plan, |output| {
+        Bench::produce(context, &self.out, plan, |bench| {
             let load = |model: &ModelInput| {
-                Ok(self.pacing.limit(model.load(context)?, rows.store()).with_kernels(kernels))
+                Ok(self
+                    .pacing
+                    .limit(model.load(context)?, rows.store(), bench)
+                    .with_kernels(kernels))
             };
             let mut trainer =
                 Trainer::new(load(&start)?, &rows, settings.clone(), mask.build(load)?);
@@ -148,35 +185,40 @@ impl Stage for Train {
             if let Some((rows, every)) = watched {
                 trainer.watch(rows, every);
             }
-            self.pacing.learn("train", &mut trainer, self.steps, output)?;
-
-            let (folder, mut options) = (output.folder(), SaveOptions::default());
-            options.dtype = self.save_dtype;
-            options.shard_bytes = self.max_shard_size as usize * 1_000_000;
-            trainer.model().save(&folder, options)?;
-            trainer.save_optimizer(&folder)?;
-            trainer.metrics().write(&folder)?;
-            save_tokenizer(rows.store(), &folder)?;
-            let masked: Vec<_> = trainer
-                .masked_rows()?
-                .into_iter()
-                .take(MaskedRow::KEPT)
-                .map(MaskedRow::from)
-                .collect();
-            if !masked.is_empty() {
-                let path = folder.join(MaskedRow::FILE);
-                std::fs::write(&path, serde_json::to_vec(&masked)?).in_file(&path)?;
-            }
-            let total = |column| trainer.metrics().column(column).sum::<f64>() as u64;
-            Ok(Summary::new(json!({
-                "parameters": start.config.parameter_count(),
-                "steps": self.steps,
-                "total_steps": settings.earlier_steps + self.steps,
-                "tokens": total("tokens"),
-                "kept_tokens": total("kept_tokens"),
-                "loss": final_mean(trainer.metrics(), "loss"),
-                "flops": trainer.flops(),
-            })))
+            self.pacing.learn("train", &mut trainer, self.steps, bench)?;
+            bench.write(|folder| self.save(&trainer, &settings, &rows, folder))
         })
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, context: &Context) -> Result<Cost> {
+        let data = self.data.foreseen(forecast)?;
+        let (config, _) = forecast.trainable(&self.model, &data)?;
+        let (settings, weights, length) =
+            (self.settings(&config, context), weight_bytes(&config), data.length);
+        let mask = self.mask.forecast(&settings, &config, length, forecast)?;
+        let activations = self.pacing.activation_bytes(&config, settings.batch_size, length);
+        let mut cost = Cost {
+            rows: settings.rows(),
+            tokens: settings.rows() * length,
+            flops: settings.rows() * config.flops(length).training() + mask.flops,
+            // The weights, two moments, a pass's gradient and the sum of those before.
+            memory: 5.0 * weights + activations + data.sampling_bytes() + mask.memory,
+            disk: weights * (2.0 + self.save_dtype.size_in_bytes() as f64 / 4.0)
+                + data.tokenizer.json().len() as f64,
+            trial: Some(Trial {
+                config: config.clone(),
+                pass: Pass::Gradient,
+                length,
+                precision: self.precision,
+            }),
+            seconds: None,
+        };
+        if let Some(path) = &self.eval {
+            let (held_out, (every, rows)) = (forecast.table(path)?, self.looks());
+            let rows = held_out.rows.min(rows as f64) * (self.steps.div_ceil(every) + 1) as f64;
+            cost.flops += rows * config.flops(held_out.length).forward;
+        }
+        forecast.foresee(&self.out, data, Some(config));
+        Ok(cost)
     }
 }

@@ -82,27 +82,9 @@ impl<W: Weigher> Bliss<W> {
 
     /// The cost of all its steps, and of a distillation before them.
     pub fn flops(&self) -> f64 {
-        let (Problem { proxy, scorer, llm, settings }, [length, target_length]) =
-            (&self.problem, self.lengths);
-        let [row, target] = self.lengths.map(|length| proxy.config().flops(length));
-        let teaching =
-            |llm: Option<&Model>| llm.map_or(0.0, |llm| llm.config().flops(length).forward);
-        let weighing = scorer.row_flops(length) + teaching(self.problem.teacher());
-        let solving = match settings.solver_steps {
-            0 | 1 => 0.0,
-            steps => weighing + (steps - 1) as f64 * 2.0 * row.training(),
-        };
-        let upper = match settings.single_level {
-            true => target.forward + 3.0 * scorer.row_flops(target_length),
-            false => {
-                target.training() + solving + 2.0 * row.forward + 3.0 * scorer.row_flops(length)
-            }
-        };
-        let lower_rows = settings.lower_rows() as f64;
-        let lower = settings.lower_steps as f64 * lower_rows * (weighing + row.training());
-        let distilled = settings.distill_steps.unwrap_or(0) as f64 * lower_rows;
-        settings.steps as f64 * (lower + settings.batch_size as f64 * upper)
-            + distilled * (teaching(llm.as_ref()) + row.training())
+        let Problem { proxy, scorer, llm, settings } = &self.problem;
+        let llm = llm.as_ref().map(Model::config);
+        settings.flops(proxy.config(), llm, |length| scorer.row_flops(length), self.lengths)
     }
 
     /// Line 9: one step of the proxy on the weighted rows. Returns G.

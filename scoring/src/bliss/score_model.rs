@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use candle_core::{DType, Device, Tensor};
-use tokensift_bilevel::{Bound, Params};
+use tokensift_bilevel::{Bound, Params, Ranks};
 use tokensift_kernels::{Kernels, Value, to_host};
 use tokensift_lm::{Batch, Config, Model, Result};
 
@@ -47,6 +47,11 @@ impl ScoreModel {
         Self { trunk: self.trunk.with_kernels(kernels) }
     }
 
+    /// As [`Model::with_ranks`].
+    pub fn with_ranks(self, ranks: Ranks) -> Self {
+        Self { trunk: self.trunk.with_ranks(ranks) }
+    }
+
     fn forward(&self, weights: &Bound, batch: &Batch) -> Result<Value> {
         let pooled =
             Kernels::FUSED.mean_pool(&self.trunk.hidden(weights, batch)?, batch.bounds())?; // [rows, width]
@@ -72,32 +77,40 @@ impl Weigher for ScoreModel {
     }
 
     fn scores(&self, batch: &Batch) -> Result<Tensor> {
-        let scores =
-            |(_, piece)| Ok(self.forward(&self.params().constants(), &piece)?.tensor().clone());
-        Ok(Tensor::cat(&self.trunk.passes(batch).map(scores).collect::<Result<Vec<_>>>()?, 0)?)
+        let (ranks, rows) = (self.trunk.ranks(), batch.ids().len());
+        let share = ranks.share(rows);
+        let scores = self.trunk.over_passes(&batch.cut(share.clone()).1, |piece| {
+            Ok(self.forward(&self.params().constants(), piece)?.tensor().clone())
+        })?;
+        Ok(ranks.gather(scores, share.start, rows)?)
     }
 
-    /// When the batch fits one pass, the same forward pass serves the slopes and the gradient.
+    /// When this process's rows fit one pass, the same forward pass serves the slopes and the
+    /// gradient. The slopes see the scores of all ranks, and so does a softmax in them (Appendix G).
     fn gradient(
         &self,
         batch: &Batch,
         slopes: impl Fn(&Tensor) -> Result<Tensor>,
     ) -> Result<Params> {
-        let is_split = self.trunk.passes(batch).nth(1).is_some();
-        let all = is_split.then(|| slopes(&self.scores(batch)?)).transpose()?;
-        let (mut total, mut first) = (self.params().scale(0.0)?, 0);
-        for (_, piece) in self.trunk.passes(batch) {
+        let (ranks, rows) = (self.trunk.ranks(), batch.ids().len());
+        let share = ranks.share(rows);
+        let (mut first, (_, own)) = (share.start, batch.cut(share));
+        let is_split = self.trunk.passes(&own).count() != 1;
+        let known = is_split.then(|| slopes(&self.scores(batch)?)).transpose()?;
+        let mut total = self.params().scale(0.0)?;
+        for (_, piece) in self.trunk.passes(&own) {
             let weights = self.params().variables();
             let scores = self.forward(&weights, &piece)?;
-            let own = match &all {
-                Some(all) => all.narrow(0, first, piece.ids().len())?,
-                None => slopes(scores.tensor())?,
+            let all = match &known {
+                Some(all) => all.clone(),
+                None => slopes(&ranks.gather(scores.tensor().clone(), first, rows)?)?,
             };
+            let own = all.narrow(0, first, piece.ids().len())?;
             let weighted = Value::formula(&[&scores], move |scores| &scores[0] * &own)?;
             total = total.plus(weights.gradient(&weighted)?)?;
             first += piece.ids().len();
         }
-        Ok(total)
+        Ok(ranks.sum(Tensor::new(0f64, self.trunk.device())?, total)?.1)
     }
 }
 

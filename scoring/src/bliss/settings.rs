@@ -102,6 +102,34 @@ impl BlissSettings {
         }
     }
 
+    /// The cost of all steps, and of a distillation before them. `scoring` is that of scoring a row
+    /// of some length, and `lengths` are the mean tokens in a row of the pool and of the target.
+    pub fn flops(
+        &self,
+        proxy: &Config,
+        llm: Option<&Config>,
+        scoring: impl Fn(f64) -> f64,
+        lengths: [f64; 2],
+    ) -> f64 {
+        let ([length, target_length], [row, target]) =
+            (lengths, lengths.map(|length| proxy.flops(length)));
+        let teaching = llm.map_or(0.0, |llm| llm.flops(length).forward);
+        let weighing = scoring(length) + if self.kl_weight > 0.0 { teaching } else { 0.0 };
+        let solving = match self.solver_steps {
+            0 | 1 => 0.0,
+            steps => weighing + (steps - 1) as f64 * 2.0 * row.training(),
+        };
+        let upper = match self.single_level {
+            true => target.forward + 3.0 * scoring(target_length),
+            false => target.training() + solving + 2.0 * row.forward + 3.0 * scoring(length),
+        };
+        let lower_rows = self.lower_rows() as f64;
+        let lower = self.lower_steps as f64 * lower_rows * (weighing + row.training());
+        let distilled = self.distill_steps.unwrap_or(0) as f64 * lower_rows;
+        self.steps as f64 * (lower + self.batch_size as f64 * upper)
+            + distilled * (teaching + row.training())
+    }
+
     pub(super) fn lower_rows(&self) -> usize {
         self.lower_batch_size.unwrap_or(self.batch_size)
     }

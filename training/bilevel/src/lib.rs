@@ -1,5 +1,5 @@
-//! What every learner shares: parameter sets, optimizers, schedules, and second-order tools that
-//! need nothing but first derivatives.
+//! What every learner shares: parameter sets, optimizers, schedules, the all-reduce seam, and
+//! second-order tools that need nothing but first derivatives.
 //!
 //! ```
 //! use candle_core::{Device, Tensor};
@@ -20,11 +20,13 @@
 mod adamw;
 mod init;
 mod params;
+mod ranks;
 mod schedule;
 mod second_order;
 
 pub use adamw::AdamW;
 pub use init::normal;
 pub use params::{Bound, Params};
+pub use ranks::{AllReduce, Ranks};
 pub use schedule::{Decay, Schedule};
 pub use second_order::{Probe, gdls};

@@ -116,23 +116,24 @@ impl Batch {
     pub fn pieces(&self, most: usize) -> impl Iterator<Item = (Range<usize>, Self)> + '_ {
         let mut first = 0;
         std::iter::from_fn(move || {
-            let start = self.bounds[first];
+            let start = *self.bounds.get(first)?;
             let fitting = self.bounds[first + 1..].partition_point(|&end| end - start <= most);
             let rows = first..first + fitting.max(1);
-            let place = start..*self.bounds.get(rows.end)?;
             first = rows.end;
-            let bounds =
-                self.bounds[rows.start..=rows.end].iter().map(|bound| bound - start).collect();
-            let piece = Self {
-                ids: self.ids[rows].into(),
-                tokens: self.tokens[place.clone()].into(),
-                bounds,
-                predicted: self.predicted[place.clone()].into(),
-                token_scores: self
-                    .token_scores()
-                    .map_or(Vec::new(), |all| all[place.clone()].into()),
-            };
-            Some((place, piece))
+            (rows.end < self.bounds.len()).then(|| self.cut(rows))
         })
+    }
+
+    /// The rows numbered `rows`, with their place among this batch's tokens.
+    pub fn cut(&self, rows: Range<usize>) -> (Range<usize>, Self) {
+        let place = self.bounds[rows.start]..self.bounds[rows.end];
+        let piece = Self {
+            bounds: self.bounds[rows.start..=rows.end].iter().map(|at| at - place.start).collect(),
+            ids: self.ids[rows].into(),
+            tokens: self.tokens[place.clone()].into(),
+            predicted: self.predicted[place.clone()].into(),
+            token_scores: self.token_scores().map_or(Vec::new(), |all| all[place.clone()].into()),
+        };
+        (place, piece)
     }
 }

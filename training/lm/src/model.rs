@@ -1,7 +1,9 @@
 //! A language model's losses and gradients on batches of any size.
 
+use std::ops::Range;
+
 use candle_core::{DType, Device, Tensor};
-use tokensift_bilevel::{Bound, Params, normal};
+use tokensift_bilevel::{Bound, Params, Ranks, normal};
 use tokensift_datasets::generator;
 use tokensift_kernels::{Divergence, Kernels, Teacher, Value, to_host};
 
@@ -13,6 +15,23 @@ use crate::{Batch, Config, Result};
 const PASS_TOKENS: usize = 4096;
 const PASS_BYTES: usize = 2 << 30;
 
+impl Config {
+    /// The most tokens in a pass on the CPU, unless one row has more.
+    fn pass_tokens(&self) -> usize {
+        PASS_TOKENS.min(PASS_BYTES / self.activation_bytes())
+    }
+
+    /// Roughly the memory that a pass over a batch of `tokens` tokens in rows of `length` keeps for
+    /// its backward pass, and that which it needs without one.
+    pub fn pass_bytes(&self, tokens: f64, length: f64) -> [f64; 2] {
+        let tokens = tokens.min(self.pass_tokens() as f64).max(length);
+        let all = tokens * self.activation_bytes() as f64;
+        let layer = all / self.layers as f64;
+        let inputs = tokens * (self.layers * self.width * size_of::<f32>()) as f64;
+        [layer + if all > PASS_BYTES as f64 { inputs } else { all }, layer]
+    }
+}
+
 /// An architecture with weights. A clone is cheap, and training one leaves the other as it was.
 #[derive(Clone, Debug)]
 pub struct Model {
@@ -21,6 +40,7 @@ pub struct Model {
     kernels: Kernels,
     pass_tokens: usize,
     activation_room: usize,
+    ranks: Ranks,
 }
 
 impl Model {
@@ -43,17 +63,25 @@ impl Model {
     pub fn from_parts(config: Config, params: Params) -> Self {
         // A GPU needs long passes to be busy. A CPU is better off with short ones than with recomputing.
         let on_cpu = params.iter().all(|(_, tensor)| tensor.device().is_cpu());
-        let pass_tokens = PASS_TOKENS.min(if on_cpu {
-            PASS_BYTES / config.activation_bytes()
-        } else {
-            PASS_TOKENS
-        });
-        Self { config, params, kernels: Kernels::FUSED, pass_tokens, activation_room: PASS_BYTES }
+        let pass_tokens = if on_cpu { config.pass_tokens() } else { PASS_TOKENS };
+        let (kernels, ranks) = (Kernels::FUSED, Ranks::default());
+        Self { config, params, kernels, pass_tokens, activation_room: PASS_BYTES, ranks }
     }
 
     /// The same model with other weights.
     pub fn with_params(&self, params: Params) -> Self {
-        Self { params, config: self.config.clone(), ..*self }
+        Self { params, config: self.config.clone(), ranks: self.ranks.clone(), ..*self }
+    }
+
+    /// The same model, computed by `ranks` together. Each is given the whole batch, and gets the
+    /// losses and the gradient of the whole batch, so what is built on those need not know of them.
+    pub fn with_ranks(self, ranks: Ranks) -> Self {
+        Self { ranks, ..self }
+    }
+
+    /// The processes that compute it.
+    pub fn ranks(&self) -> &Ranks {
+        &self.ranks
     }
 
     /// The same model on another form or precision of the kernels.
@@ -109,7 +137,7 @@ impl Model {
     pub fn passes<'a>(
         &self,
         batch: &'a Batch,
-    ) -> impl Iterator<Item = (std::ops::Range<usize>, Batch)> + use<'a> {
+    ) -> impl Iterator<Item = (Range<usize>, Batch)> + use<'a> {
         batch.pieces(self.pass_tokens)
     }
 
@@ -123,10 +151,30 @@ impl Model {
         Ok(self.config.trunk(self.kernels, weights, batch, recompute)?)
     }
 
+    /// The rows of `batch` that this process computes, with their place among its tokens.
+    fn share(&self, batch: &Batch) -> (Range<usize>, Batch) {
+        batch.cut(self.ranks.share(batch.ids().len()))
+    }
+
+    /// What `compute` makes of each pass over `batch`, end to end. Without rows that is empty.
+    pub fn over_passes(
+        &self,
+        batch: &Batch,
+        compute: impl Fn(&Batch) -> Result<Tensor>,
+    ) -> Result<Tensor> {
+        match &self.passes(batch).map(|(_, piece)| compute(&piece)).collect::<Result<Vec<_>>>()?[..]
+        {
+            [] => Ok(Tensor::zeros(0, DType::F64, self.device())?),
+            pieces => Ok(Tensor::cat(pieces, 0)?),
+        }
+    }
+
     /// Each token's loss in nats, in f64 and on the device.
     pub fn losses(&self, batch: &Batch) -> Result<Tensor> {
-        let losses = |(_, piece)| self.forward(self.params.constants(), &piece)?.losses();
-        Ok(Tensor::cat(&self.passes(batch).map(losses).collect::<Result<Vec<_>>>()?, 0)?)
+        let (place, own) = self.share(batch);
+        let losses =
+            self.over_passes(&own, |piece| self.forward(self.params.constants(), piece)?.losses())?;
+        Ok(self.ranks.gather(losses, place.start, batch.tokens().len())?)
     }
 
     /// Each token's loss in nats.
@@ -135,17 +183,19 @@ impl Model {
     }
 
     /// This model's predictions on `batch`, for another model to be pulled toward. The divergence
-    /// counts as `weight` times the mean over rows of its mean over their predicted tokens.
+    /// counts as `weight` times the mean over rows of its mean over their predicted tokens. Both
+    /// models must have the same ranks.
     pub fn teach(&self, batch: &Batch, weight: f64, divergence: Divergence) -> Result<Teacher> {
-        let hidden =
-            |(_, piece)| Ok(self.hidden(&self.params.constants(), &piece)?.tensor().clone());
-        let hidden = Tensor::cat(&self.passes(batch).map(hidden).collect::<Result<Vec<_>>>()?, 0)?;
+        let (_, own) = self.share(batch);
+        let hidden = self.over_passes(&own, |piece| {
+            Ok(self.hidden(&self.params.constants(), piece)?.tensor().clone())
+        })?;
         let weigh = |share: f64| (share * weight / batch.ids().len() as f64) as f32;
         Ok(Teacher {
             hidden,
             head: self.head()?.clone(),
             divergence,
-            weights: ahead(batch.row_shares().1).into_iter().map(weigh).collect(),
+            weights: ahead(own.row_shares().1).into_iter().map(weigh).collect(),
         })
     }
 
@@ -157,8 +207,11 @@ impl Model {
         weights: &Tensor,
         teacher: Option<&Teacher>,
     ) -> Result<(Tensor, Params)> {
-        let mut total: Option<(Tensor, Params)> = None;
-        for (place, piece) in self.passes(batch) {
+        if batch.ids().is_empty() {
+            return Err(candle_core::Error::msg("a batch needs at least one row").into());
+        }
+        let ((share, own), mut total) = (self.share(batch), None::<(Tensor, Params)>);
+        for (place, piece) in self.passes(&own) {
             let cut = |teacher: &Teacher| -> Result<Teacher> {
                 let hidden = teacher.hidden.narrow(0, place.start, place.len())?;
                 Ok(Teacher {
@@ -169,15 +222,20 @@ impl Model {
                 })
             };
             let teacher = teacher.map(cut).transpose()?;
-            let (loss, gradient) = self
-                .forward(self.params.variables(), &piece)?
-                .backward(&weights.narrow(0, place.start, place.len())?, teacher.as_ref())?;
+            let (loss, gradient) = self.forward(self.params.variables(), &piece)?.backward(
+                &weights.narrow(0, share.start + place.start, place.len())?,
+                teacher.as_ref(),
+            )?;
             total = Some(match total {
                 None => (loss, gradient),
                 Some((losses, sum)) => ((losses + loss)?, sum.plus(gradient)?),
             });
         }
-        Ok(total.ok_or_else(|| candle_core::Error::msg("a batch needs at least one row"))?)
+        let (loss, gradient) = match total {
+            Some(total) => total,
+            None => (Tensor::new(0f64, self.device())?, self.params.scale(0.0)?),
+        };
+        Ok(self.ranks.sum(loss, gradient)?)
     }
 
     /// The mean loss of the predicted tokens, and its gradient.
@@ -192,12 +250,15 @@ impl Model {
         batch: &Batch,
         weigh: impl FnOnce(&Tensor) -> Result<Tensor>,
     ) -> Result<(Tensor, Params)> {
-        if self.passes(batch).nth(1).is_some() {
+        let (place, own) = self.share(batch);
+        if self.passes(&own).count() != 1 {
             return self.gradient(batch, &weigh(&self.losses(batch)?)?, None);
         }
-        let forward = self.forward(self.params.variables(), batch)?;
-        let weights = weigh(&forward.losses()?)?;
-        forward.backward(&weights, None)
+        let forward = self.forward(self.params.variables(), &own)?;
+        let losses = self.ranks.gather(forward.losses()?, place.start, batch.tokens().len())?;
+        let weights = weigh(&losses)?.narrow(0, place.start, place.len())?;
+        let (loss, gradient) = forward.backward(&weights, None)?;
+        Ok(self.ranks.sum(loss, gradient)?)
     }
 
     fn forward<'a>(&'a self, weights: Bound, batch: &'a Batch) -> Result<Forward<'a>> {

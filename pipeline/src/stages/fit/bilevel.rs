@@ -5,14 +5,16 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use tokensift_datasets::Rows;
-use tokensift_datasets::artifact::{Output, Plan};
-use tokensift_lm::Model;
+use tokensift_datasets::artifact::Plan;
+use tokensift_lm::{Config, Model};
 use tokensift_scoring::{BlissSettings, Distillation, KlDirection, ProxyOptimizer};
 
 use super::proxy::{Proxy, ProxyOptions};
 use crate::context::Context;
+use crate::forecast::{Cost, Forecast, Table, trunk_bytes, weight_bytes};
+use crate::stages::bench::Bench;
 use crate::stages::inputs::ModelInput;
-use crate::stages::learn::{Pacing, checkpoint_of};
+use crate::stages::learn::Pacing;
 use crate::stages::set;
 use crate::values::{at_least, fraction, not_negative, one_of, positive};
 
@@ -91,14 +93,25 @@ impl BilevelOptions {
         plan: &mut Plan,
         adjust: impl FnOnce(&mut BlissSettings),
     ) -> Result<Lower> {
-        let batch_size = self.batch_size.map_or(BlissSettings::BATCH_SIZE, |size| size as usize);
-        let proxy = self.proxy.open(pool, batch_size, context, plan)?;
+        let proxy = self.proxy.open(pool, self.batch_size(), context, plan)?;
         let llm = self
             .llm
             .as_ref()
             .map(|llm| ModelInput::trained("LLM", llm, pool.store(), plan))
             .transpose()?;
-        let mut settings = BlissSettings::new(&proxy.input.config, self.steps);
+        let mut settings = self.settings(&proxy.input.config, adjust);
+        settings.seed = context.seed();
+        plan.settings(&settings);
+        self.pacing.plan(plan);
+        Ok(Lower { proxy, llm, settings })
+    }
+
+    fn batch_size(&self) -> usize {
+        self.batch_size.map_or(BlissSettings::BATCH_SIZE, |size| size as usize)
+    }
+
+    fn settings(&self, proxy: &Config, adjust: impl FnOnce(&mut BlissSettings)) -> BlissSettings {
+        let mut settings = BlissSettings::new(proxy, self.steps);
         adjust(&mut settings);
         set(&mut settings.batch_size, self.batch_size.map(|size| size as usize));
         set(&mut settings.sample, self.sample);
@@ -113,10 +126,36 @@ impl BilevelOptions {
         settings.lower_batch_size = self.lower_batch_size.map(|size| size as usize);
         settings.kl_direction = self.kl_direction.filter(|&way| way != KlDirection::ProxyLlm);
         (settings.distill_steps, settings.reset_every) = (self.distill_steps, self.reset_every);
-        settings.seed = context.seed();
-        plan.settings(&settings);
-        self.pacing.plan(plan);
-        Ok(Lower { proxy, llm, settings })
+        settings
+    }
+
+    /// The cost of the fit, and the architecture of its score model. `scorer` gives that from the
+    /// proxy's, if there is one.
+    pub fn forecast(
+        &self,
+        (pool, target): &(Table, Table),
+        forecast: &Forecast,
+        scorer: impl FnOnce(&Config) -> Result<Option<Config>>,
+        adjust: impl FnOnce(&mut BlissSettings),
+    ) -> Result<(Cost, Option<Config>)> {
+        let (proxy, mut cost) = self.proxy.forecast(pool, self.batch_size(), forecast)?;
+        let llm = self.llm.as_ref().map(|llm| forecast.model(llm)).transpose()?;
+        let (settings, scorer) = (self.settings(&proxy, adjust), scorer(&proxy)?);
+        let scoring = |length| scorer.as_ref().map_or(0.0, |scorer| scorer.flops(length).trunk);
+        cost.flops += settings.flops(&proxy, llm.as_ref(), scoring, [pool.length, target.length]);
+        let lower_rows = settings.lower_batch_size.unwrap_or(settings.batch_size) as f64;
+        cost.rows += settings.steps as f64
+            * (2.0 * settings.batch_size as f64 + settings.lower_steps as f64 * lower_rows);
+        cost.tokens = cost.rows * pool.length;
+        cost.disk = scorer
+            .as_ref()
+            .map_or(0.0, |scorer| trunk_bytes(scorer) + pool.tokenizer.json().len() as f64);
+        // Beside the proxy and its moments: two gradients, z, and a step along z in each direction.
+        cost.memory += 9.0 * weight_bytes(&proxy)
+            + scorer.as_ref().map_or(0.0, |scorer| 4.0 * trunk_bytes(scorer))
+            + llm.as_ref().map_or(0.0, weight_bytes)
+            + self.pacing.activation_bytes(&proxy, settings.batch_size, pool.length);
+        Ok((cost, scorer))
     }
 }
 
@@ -127,21 +166,21 @@ impl Lower {
         pool: &Rows,
         pacing: &Pacing,
         context: &Context,
-        output: &Output,
+        bench: &Bench,
     ) -> Result<(Model, Option<Model>)> {
-        let (mut proxy, _) = self.proxy.warm(pool, pacing, context, output)?;
+        let (mut proxy, _) = self.proxy.warm(pool, pacing, context, bench)?;
         let llm = self
             .llm
             .as_ref()
             .map(|llm| llm.load(context))
             .transpose()?
-            .map(|llm| pacing.limit(llm, pool.store()));
+            .map(|llm| pacing.limit(llm, pool.store(), bench));
         if let (Some(steps), Some(llm), None) =
-            (self.settings.distill_steps, &llm, checkpoint_of(PHASE, output))
+            (self.settings.distill_steps, &llm, bench.checkpoint_of(PHASE))
         {
             let mut distillation =
                 Distillation::new(proxy, llm.clone(), pool, self.settings.clone());
-            pacing.learn("distill", &mut distillation, steps, output)?;
+            pacing.learn("distill", &mut distillation, steps, bench)?;
             proxy = distillation.proxy().clone();
         }
         Ok((proxy, llm))

@@ -12,7 +12,9 @@ use tokensift_scoring::{Bliss, ScoreModel};
 use super::Fitting;
 use super::bilevel::{BilevelOptions, PHASE};
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast};
 use crate::stages::Stage;
+use crate::stages::bench::Bench;
 use crate::stages::inputs::ScorerInput;
 use crate::stages::learn::final_mean;
 
@@ -42,21 +44,38 @@ impl Stage for FitBliss {
         })?;
         let earlier = ScorerInput::earlier(self.scorer.as_deref(), pool.store(), &mut plan)?;
 
-        context.produce(&self.fitting.out, plan, |output| {
-            let (proxy, llm) = lower.prepare(&pool, pacing, context, output)?;
+        Bench::produce(context, &self.fitting.out, plan, |bench| {
+            let (proxy, llm) = lower.prepare(&pool, pacing, context, bench)?;
             let scorer = earlier
-                .map_or_else(|| Ok(ScoreModel::new(&proxy)?), |earlier| earlier.model(context))?;
+                .map_or_else(|| Ok(ScoreModel::new(&proxy)?), |earlier| earlier.model(context))?
+                .with_ranks(bench.team.ranks());
             let mut bliss = Bliss::new(proxy, scorer, llm, &pool, &target, lower.settings.clone());
-            pacing.learn(PHASE, &mut bliss, lower.settings.steps, output)?;
+            pacing.learn(PHASE, &mut bliss, lower.settings.steps, bench)?;
 
-            bliss.scorer().save(&output.folder())?;
-            bliss.metrics().write(&output.folder())?;
-            save_tokenizer(pool.store(), &output.folder())?;
-            Ok(Summary::new(json!({
-                "steps": lower.settings.steps,
-                "target_loss": final_mean(bliss.metrics(), "target_loss"),
-                "flops": lower.proxy.flops(&pool) + bliss.flops(),
-            })))
+            bench.write(|folder| {
+                bliss.scorer().save(folder)?;
+                bliss.metrics().write(folder)?;
+                save_tokenizer(pool.store(), folder)?;
+                Ok(Summary::new(json!({
+                    "steps": lower.settings.steps,
+                    "target_loss": final_mean(bliss.metrics(), "target_loss"),
+                    "flops": lower.proxy.flops(&pool) + bliss.flops(),
+                })))
+            })
         })
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let tables = self.fitting.foreseen(forecast)?;
+        let (cost, scorer) = self.bilevel.forecast(
+            &tables,
+            forecast,
+            |proxy| {
+                self.scorer.as_ref().map_or(Ok(Some(proxy.clone())), |path| forecast.model_in(path))
+            },
+            |settings| settings.single_level = self.single_level,
+        )?;
+        forecast.foresee(&self.fitting.out, tables.0, scorer);
+        Ok(cost)
     }
 }

@@ -10,7 +10,9 @@ use tokensift_scoring::{Bliss, DomainWeights};
 use super::Fitting;
 use super::bilevel::{BilevelOptions, PHASE};
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast};
 use crate::stages::Stage;
+use crate::stages::bench::Bench;
 use crate::stages::learn::final_mean;
 use crate::values::named;
 
@@ -38,7 +40,7 @@ impl Stage for FitDomains {
         plan.setting("domains", &self.domains);
         let domains = Domains::new(pool.store(), &self.domains)?;
 
-        context.produce(&self.fitting.out, plan, |output| {
+        Bench::produce(context, &self.fitting.out, plan, |bench| {
             let sample =
                 pool.sample(std::mem::replace(&mut lower.settings.sample, 1.0), context.seed());
             let sizes = domains.sizes(&sample);
@@ -53,19 +55,26 @@ impl Stage for FitDomains {
             }
             let even =
                 domains.mix(&sample, &vec![1.0; sizes.len()], sample.count(), context.seed())?;
-            let (proxy, llm) = lower.prepare(&pool, pacing, context, output)?;
+            let (proxy, llm) = lower.prepare(&pool, pacing, context, bench)?;
             let weights = DomainWeights::new(domains.clone(), &sizes, &context.device)?;
             let mut bliss = Bliss::new(proxy, weights, llm, &even, &target, lower.settings.clone());
-            pacing.learn(PHASE, &mut bliss, lower.settings.steps, output)?;
+            pacing.learn(PHASE, &mut bliss, lower.settings.steps, bench)?;
 
-            bliss.metrics().write(&output.folder())?;
-            let mut summary = domains.summary(&bliss.scorer().weights()?);
-            summary.counts.extend([
-                ("steps".into(), lower.settings.steps.into()),
-                ("target_loss".into(), final_mean(bliss.metrics(), "target_loss").into()),
-                ("flops".into(), (lower.proxy.flops(&pool) + bliss.flops()).into()),
-            ]);
-            Ok(summary)
+            bench.write(|folder| {
+                bliss.metrics().write(folder)?;
+                let mut summary = domains.summary(&bliss.scorer().weights()?);
+                summary.counts.extend([
+                    ("steps".into(), lower.settings.steps.into()),
+                    ("target_loss".into(), final_mean(bliss.metrics(), "target_loss").into()),
+                    ("flops".into(), (lower.proxy.flops(&pool) + bliss.flops()).into()),
+                ]);
+                Ok(summary)
+            })
         })
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let tables = self.fitting.foreseen(forecast)?;
+        Ok(self.bilevel.forecast(&tables, forecast, |_| Ok(None), |_| ())?.0)
     }
 }

@@ -6,12 +6,14 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 use tokensift_datasets::artifact::{Kind, Plan, Summary};
-use tokensift_lm::{Learner, Trainer, save_tokenizer};
+use tokensift_lm::{Config, Learner, Trainer, save_tokenizer};
 use tokensift_scoring::{Mates, MatesSettings, ScoreModel};
 
 use super::Fitting;
 use super::proxy::ProxyOptions;
 use crate::context::{Context, Outcome};
+use crate::forecast::{Cost, Forecast, trunk_bytes, weight_bytes};
+use crate::stages::bench::Bench;
 use crate::stages::inputs::ScorerInput;
 use crate::stages::learn::Pacing;
 use crate::stages::{Stage, set};
@@ -48,6 +50,17 @@ pub(crate) struct FitMates {
     pacing: Pacing,
 }
 
+impl FitMates {
+    fn settings(&self, proxy: &Config) -> MatesSettings {
+        let mut settings = MatesSettings::new(proxy, self.probes, self.batch_size as usize);
+        set(&mut settings.target_rows, self.target_rows.map(|rows| rows as usize));
+        set(&mut settings.probe_lr, self.probe_lr);
+        set(&mut settings.steps, self.steps);
+        set(&mut settings.scorer_lr, self.scorer_lr);
+        settings
+    }
+}
+
 impl Stage for FitMates {
     fn run(&self, context: &Context) -> Result<Outcome> {
         let mut plan = Plan::new(Kind::Scorer);
@@ -55,18 +68,14 @@ impl Stage for FitMates {
         let proxy = self.proxy.open(&pool, self.batch_size as usize, context, &mut plan)?;
         let carried = proxy.input.optimizer_state(&mut plan)?;
         let earlier = ScorerInput::earlier(self.scorer.as_deref(), pool.store(), &mut plan)?;
-        let mut settings =
-            MatesSettings::new(&proxy.input.config, self.probes, self.batch_size as usize);
-        set(&mut settings.target_rows, self.target_rows.map(|rows| rows as usize));
-        set(&mut settings.probe_lr, self.probe_lr);
-        set(&mut settings.steps, self.steps);
-        set(&mut settings.scorer_lr, self.scorer_lr);
+        let mut settings = self.settings(&proxy.input.config);
         settings.seed = context.seed();
         plan.settings(&settings);
         self.pacing.plan(&mut plan);
 
         context.produce(&self.fitting.out, plan, |output| {
-            let (model, mut optimizer) = proxy.warm(&pool, &self.pacing, context, output)?;
+            let bench = &Bench::alone(output);
+            let (model, mut optimizer) = proxy.warm(&pool, &self.pacing, context, bench)?;
             if let Some(folder) = carried {
                 optimizer.restore(&folder.join(Trainer::OPTIMIZER_FILE), model.params())?;
             }
@@ -74,7 +83,7 @@ impl Stage for FitMates {
                 .map_or_else(|| Ok(ScoreModel::new(&model)?), |earlier| earlier.model(context))?;
             let mut mates =
                 Mates::new((model, optimizer), scorer, &pool, &target, settings.clone())?;
-            self.pacing.learn("fit", &mut mates, settings.probes + settings.steps, output)?;
+            self.pacing.learn("fit", &mut mates, settings.probes + settings.steps, bench)?;
 
             mates.scorer().save(&output.folder())?;
             mates.metrics().write(&output.folder())?;
@@ -86,5 +95,24 @@ impl Stage for FitMates {
                 "flops": proxy.flops(&pool) + mates.flops(pool.store().mean_length()),
             })))
         })
+    }
+
+    fn forecast(&self, forecast: &mut Forecast, _: &Context) -> Result<Cost> {
+        let (pool, target) = self.fitting.foreseen(forecast)?;
+        let (proxy, mut cost) = self.proxy.forecast(&pool, self.batch_size as usize, forecast)?;
+        let scorer = self.scorer.as_ref().map_or(Ok(proxy.clone()), |path| forecast.model(path))?;
+        let (settings, length) = (self.settings(&proxy), pool.length);
+        let judging =
+            target.rows.min(settings.target_rows as f64) * proxy.flops(target.length).forward;
+        cost.flops += settings.flops(&proxy, scorer.flops(length).trunk, length, judging);
+        cost.rows += (settings.probes + settings.steps * self.batch_size) as f64;
+        cost.tokens = cost.rows * length;
+        cost.disk = trunk_bytes(&scorer) + pool.tokenizer.json().len() as f64;
+        // The proxy and its moments, a copy of all three for each probe, and a gradient.
+        cost.memory += 7.0 * weight_bytes(&proxy)
+            + 4.0 * trunk_bytes(&scorer)
+            + self.pacing.activation_bytes(&scorer, settings.batch_size, length);
+        forecast.foresee(&self.fitting.out, pool, Some(scorer));
+        Ok(cost)
     }
 }

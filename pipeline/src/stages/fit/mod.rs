@@ -17,6 +17,7 @@ use tokensift_datasets::artifact::Plan;
 pub(crate) use self::proxy::PROXY_STEPS;
 use super::Stage;
 use super::inputs::{Data, open_beside};
+use crate::forecast::{Forecast, Table};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Fit {
@@ -60,5 +61,10 @@ impl Fitting {
         let target = open_beside("target", &self.target, pool.store(), plan)?;
         plan.setting("method", method);
         Ok((pool, target))
+    }
+
+    /// Their sizes.
+    fn foreseen(&self, forecast: &Forecast) -> Result<(Table, Table)> {
+        Ok((self.data.foreseen(forecast)?, forecast.table(&self.target)?))
     }
 }

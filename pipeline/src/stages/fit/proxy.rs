@@ -6,13 +6,16 @@ use anyhow::{Result, bail};
 use clap::Args;
 use tokensift_bilevel::AdamW;
 use tokensift_datasets::Rows;
-use tokensift_datasets::artifact::{Output, Plan};
-use tokensift_lm::{Model, TrainSettings, Trainer};
+use tokensift_datasets::artifact::Plan;
+use tokensift_kernels::Precision;
+use tokensift_lm::{Config, Model, TrainSettings, Trainer};
 
 use crate::cli::Misuse;
 use crate::context::Context;
+use crate::forecast::{Cost, Forecast, Pass, Table, Trial};
+use crate::stages::bench::Bench;
 use crate::stages::inputs::ModelInput;
-use crate::stages::learn::{Pacing, is_past};
+use crate::stages::learn::Pacing;
 use crate::values::at_least;
 
 pub(crate) const PROXY_STEPS: u64 = 300;
@@ -54,6 +57,31 @@ impl ProxyOptions {
         (warmup.batch_size, warmup.seed) = (batch_size, context.seed());
         Ok(Proxy { input, warmup })
     }
+
+    /// The proxy's architecture, and the cost of its warm-up.
+    pub fn forecast(
+        &self,
+        pool: &Table,
+        batch_size: usize,
+        forecast: &Forecast,
+    ) -> Result<(Config, Cost)> {
+        let (config, is_trained) = forecast.trainable(&self.proxy, pool)?;
+        let steps = if is_trained { 0 } else { self.warmup_steps.unwrap_or(PROXY_STEPS) };
+        let (rows, length) = (steps as f64 * batch_size as f64, pool.length);
+        let cost = Cost {
+            rows,
+            flops: rows * config.flops(length).training(),
+            memory: pool.sampling_bytes(),
+            trial: Some(Trial {
+                config: config.clone(),
+                pass: Pass::Gradient,
+                length,
+                precision: Some(Precision::F32),
+            }),
+            ..Cost::default()
+        };
+        Ok((config, cost))
+    }
 }
 
 impl Proxy {
@@ -64,12 +92,12 @@ impl Proxy {
         pool: &Rows,
         pacing: &Pacing,
         context: &Context,
-        output: &Output,
+        bench: &Bench,
     ) -> Result<(Model, AdamW)> {
-        let model = pacing.limit(self.input.load(context)?, pool.store());
+        let model = pacing.limit(self.input.load(context)?, pool.store(), bench);
         let mut trainer = Trainer::new(model, pool, self.warmup.clone(), None);
-        if self.warmup.steps > 0 && !is_past(PHASE, output) {
-            pacing.learn(PHASE, &mut trainer, self.warmup.steps, output)?;
+        if self.warmup.steps > 0 && !bench.is_past(PHASE) {
+            pacing.learn(PHASE, &mut trainer, self.warmup.steps, bench)?;
         }
         Ok(trainer.into_parts())
     }

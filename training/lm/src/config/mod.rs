@@ -171,6 +171,13 @@ impl Config {
         self.layout().iter().map(|slot| slot.shape().iter().product::<usize>()).sum()
     }
 
+    /// The same architecture with at most `layers` layers, to try out what a large one costs.
+    pub fn shortened(&self, layers: usize) -> Self {
+        let mut short = Self { layers: self.layers.min(layers), ..self.clone() };
+        short.json["num_hidden_layers"] = short.layers.into();
+        short
+    }
+
     /// A peak learning rate for pretraining: 3e-3 at width 64, falling with the ¾ power of the
     /// width, which is close to the rates of the Pythia suite. It has three digits.
     pub fn default_learning_rate(&self) -> f64 {

@@ -1,0 +1,176 @@
+//! Reads finished artifacts.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use super::files::check_files;
+use super::manifest::MANIFEST;
+use super::site::Site;
+use super::{FileEntry, Input, Kind, Manifest, bucket, hash_json, pieces};
+use crate::error::InFile;
+use crate::remote::{is_url, mirror};
+use crate::{Error, Result};
+
+/// A finished folder.
+#[derive(Clone, Debug)]
+pub struct Artifact {
+    pub(super) path: PathBuf,
+    pub(super) manifest: Manifest,
+    /// Whether the tables of a store wait for [`Artifact::fetch`], here and in its inputs.
+    is_lazy: bool,
+}
+
+impl Artifact {
+    /// Whether `path` has a manifest. If S3 cannot be asked, opening it will say why.
+    pub fn exists(path: &Path) -> bool {
+        match Site::of(path) {
+            Ok(Site::Bucket(prefix)) => !matches!(prefix.read(MANIFEST), Ok(None)),
+            _ => path.join(MANIFEST).is_file(),
+        }
+    }
+
+    /// Opens the artifact at `path` and checks that its files are as they were written. One in S3 is
+    /// downloaded.
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::load(path, None, false)
+    }
+
+    /// Opens an artifact that must be of one of `kinds`.
+    pub fn open_as(path: &Path, kinds: &[Kind]) -> Result<Self> {
+        Self::load(path, Some(kinds), false)
+    }
+
+    /// The same for one who needs little of a large store: its tables, or those of the store behind
+    /// it, are neither checked nor downloaded. [`Rows::fetch`](crate::Rows::fetch) or
+    /// [`Artifact::fetch_all`] must come before they are read.
+    pub fn open_lazily(path: &Path, kinds: Option<&[Kind]>) -> Result<Self> {
+        Self::load(path, kinds, true)
+    }
+
+    fn load(path: &Path, kinds: Option<&[Kind]>, is_lazy: bool) -> Result<Self> {
+        let site = Site::of(path)?;
+        if let Site::Folder(path) = &site {
+            fs::metadata(path).in_file(path)?;
+        }
+        let Some(json) = site.read(MANIFEST)? else {
+            pieces::refuse_unfinished(&site)?;
+            let cause = format!("not a tokensift artifact: it has no {MANIFEST}");
+            return Err(Error::new(site.address(), cause));
+        };
+        let manifest = Manifest::parse(&json, &site.address().join(MANIFEST))?;
+        let found = manifest.kind;
+        if let Some(kinds) = kinds.filter(|kinds| !kinds.contains(&found)) {
+            let wanted = kinds.iter().map(Kind::to_string).collect::<Vec<_>>().join(" or ");
+            let cause = format!("is a {found} folder, but a {wanted} folder is needed here");
+            return Err(Error::new(site.address(), cause));
+        }
+        let artifact = Self { is_lazy, ..Self::at(&site, manifest)? };
+        if let Site::Bucket(_) = site {
+            let files = &artifact.manifest.files;
+            mirror::prune(&artifact.path, |name| files.iter().all(|file| file.name != name));
+        }
+        artifact.obtain(|file| !artifact.defers(file))?;
+        Ok(artifact)
+    }
+
+    /// Nothing is checked or downloaded.
+    pub(super) fn at(site: &Site, manifest: Manifest) -> Result<Self> {
+        let path = match site {
+            Site::Folder(path) => path.clone(),
+            Site::Bucket(prefix) => mirror::path_of(prefix.url())?,
+        };
+        Ok(Self { path, manifest, is_lazy: false })
+    }
+
+    /// Fails if a stage began to write `path` and has not completed it.
+    pub fn refuse_unfinished(path: &Path) -> Result<()> {
+        match Site::of(path) {
+            Ok(site) if !Self::exists(path) => pieces::refuse_unfinished(&site),
+            _ => Ok(()),
+        }
+    }
+
+    fn defers(&self, file: &FileEntry) -> bool {
+        self.is_lazy && self.manifest.kind == Kind::Store && file.name.ends_with(".parquet")
+    }
+
+    /// Checks or downloads what [`Artifact::open_lazily`] has left out.
+    pub fn fetch_all(&self) -> Result<()> {
+        self.fetch(|_| true)
+    }
+
+    /// The same for the files whose paths are `wanted`.
+    pub(crate) fn fetch(&self, wanted: impl Fn(&Path) -> bool) -> Result<()> {
+        self.obtain(|file| self.defers(file) && wanted(&self.path.join(&file.name)))
+    }
+
+    pub(super) fn obtain(&self, wanted: impl Fn(&FileEntry) -> bool) -> Result<()> {
+        let files: Vec<_> =
+            self.manifest.files.iter().filter(|file| wanted(file)).cloned().collect();
+        let help = match self.manifest.kind {
+            Kind::Model => {
+                "make the model again with --overwrite; or, if you changed it on purpose, delete its _manifest.json"
+            }
+            _ => "the artifact is damaged; make it again with --overwrite",
+        };
+        let obtained = match Site::of(&self.path)? {
+            Site::Folder(path) => check_files(&path, &files),
+            Site::Bucket(prefix) => bucket::download(&prefix, &self.path, &files),
+        };
+        obtained.map_err(|error| if error.help.is_some() { error } else { error.help(help) })
+    }
+
+    /// The folder, or for an artifact in S3 its local copy.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Its manifest.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// One of its counts, if that is a whole number.
+    pub fn count(&self, name: &str) -> Option<u64> {
+        self.manifest.summary.counts.get(name)?.as_u64()
+    }
+
+    /// The fingerprint by which later stages know it: of how it was made, and of every byte.
+    pub fn identity(&self) -> String {
+        hash_json(&json!([self.manifest.fingerprint, self.manifest.files]))
+    }
+
+    /// The `part-*.parquet` files in `folder`, which is `""` or a name followed by `/`, in order.
+    pub fn parts(&self, folder: &str) -> Vec<PathBuf> {
+        let prefix = format!("{folder}part-");
+        let names = self.manifest.files.iter().map(|file| &file.name);
+        let parts = names.filter(|name| name.starts_with(&prefix) && name.ends_with(".parquet"));
+        parts.map(|name| self.path.join(name)).collect()
+    }
+
+    /// What was read as `role`, if anything.
+    pub fn input_entry(&self, role: &str) -> Option<&Input> {
+        self.manifest.inputs.iter().find(|input| input.role == role)
+    }
+
+    /// Opens the artifact that was read as `role`, and checks that it is still the same.
+    pub fn input(&self, role: &str) -> Result<Self> {
+        let Some(input) = self.input_entry(role) else {
+            return Err(Error::new(&self.path, format!("its manifest names no {role}")));
+        };
+        let joined = mirror::origin(&self.path.join(&input.path));
+        let url = [&input.path, &joined].into_iter().find(|path| is_url(path)).cloned();
+        let Some(path) = url.or_else(|| joined.canonicalize().ok()) else {
+            let cause = format!("its {role} is no longer at {}", input.path.display());
+            return Err(Error::new(&self.path, cause).help("move the two folders together"));
+        };
+        let artifact = Self::load(&path, None, self.is_lazy)?;
+        if artifact.identity() != input.fingerprint {
+            let cause = format!("its {role} {} has changed since it was made", path.display());
+            return Err(Error::new(&self.path, cause).help("make it again with --overwrite"));
+        }
+        Ok(artifact)
+    }
+}

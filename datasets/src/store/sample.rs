@@ -1,0 +1,98 @@
+//! Foresees a store from the first documents of a few shards.
+
+use std::time::Instant;
+
+use rayon::prelude::*;
+
+use super::encode::Encoder;
+use super::{Packing, StoreSettings};
+use crate::error::InFile;
+use crate::read::{Position, Records};
+use crate::{Error, Result, Shard, Tokenizer};
+
+const SHARDS: usize = 8;
+/// Of records, from each of those.
+const SAMPLE_BYTES: usize = 8 << 20;
+
+/// What [`tokenize`](super::tokenize) will make, roughly.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct StoreForecast {
+    /// Its rows.
+    pub rows: f64,
+    /// Their tokens.
+    pub tokens: f64,
+    /// Its size on disk.
+    pub bytes: f64,
+    /// The time to read and encode it on this machine.
+    pub seconds: f64,
+}
+
+/// Tokenizes the start of up to eight evenly spaced `shards`, each of which stands for the stretch
+/// around it in proportion to their sizes. Broken records are passed over.
+pub fn forecast_store(
+    shards: &[Shard],
+    tokenizer: &Tokenizer,
+    settings: &StoreSettings,
+) -> Result<StoreForecast> {
+    let (mut total, mut problem) = (StoreForecast::default(), None);
+    for stretch in shards.chunks(shards.len().div_ceil(SHARDS).max(1)) {
+        let Some(shard) = stretch.iter().max_by_key(|shard| shard.bytes) else { continue };
+        let (sample, read) = sample(shard, tokenizer, settings, &mut problem)?;
+        let scale =
+            stretch.iter().map(|shard| shard.bytes).sum::<u64>() as f64 / read.max(1) as f64;
+        total.rows += (sample.rows * scale).ceil();
+        total.tokens += sample.tokens * scale;
+        total.bytes += sample.bytes * scale;
+        total.seconds += sample.seconds * scale;
+    }
+    if total.tokens == 0.0 {
+        let first = shards.first().map_or("the inputs".as_ref(), |shard| shard.path.as_path());
+        return Err(
+            problem.unwrap_or_else(|| Error::new(first, "its first documents have no text"))
+        );
+    }
+    total.bytes += tokenizer.json().len() as f64;
+    Ok(total)
+}
+
+/// The yield of the start of `shard`, and how many of its bytes that is. `problem` is given the
+/// first error that is passed over.
+fn sample(
+    shard: &Shard,
+    tokenizer: &Tokenizer,
+    settings: &StoreSettings,
+    problem: &mut Option<Error>,
+) -> Result<(StoreForecast, u64)> {
+    let (started, encoder) = (Instant::now(), Encoder::new(tokenizer, settings, shard));
+    let mut records = Records::open(shard, &settings.reading, Position::default())?;
+    let (mut found, mut taken, mut read) = (StoreForecast::default(), 0, shard.bytes);
+    let (mut ids, mut fields) = (Vec::new(), Vec::new());
+    while let chunk = records.next_chunk()?
+        && !chunk.is_empty()
+    {
+        let encoded: Vec<_> = chunk.into_par_iter().map(|record| encoder.encode(record)).collect();
+        taken += encoded.iter().map(|record| record.bytes).sum::<usize>();
+        for record in encoded {
+            let tokens = record.tokens.unwrap_or_else(|error| {
+                problem.get_or_insert(error);
+                None
+            });
+            let Some(tokens) = tokens else { continue };
+            let rows = tokens.ids.len() as f64 / settings.seq_len as f64;
+            found.rows += if settings.packing == Packing::Document { rows.ceil() } else { rows };
+            found.tokens += tokens.ids.len() as f64;
+            ids.extend(tokens.ids.iter().flat_map(|id| id.to_le_bytes()));
+            fields.extend_from_slice(tokens.fields.as_bytes());
+        }
+        if taken >= SAMPLE_BYTES {
+            read = records.bytes_read().min(shard.bytes);
+            break;
+        }
+    }
+    for page in [ids, fields].iter().flat_map(|column| column.chunks(crate::table::PAGE_BYTES)) {
+        found.bytes += zstd::bulk::compress(page, 1).in_file(&shard.path)?.len() as f64;
+    }
+    found.seconds = started.elapsed().as_secs_f64();
+    Ok((found, read))
+}

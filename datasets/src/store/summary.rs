@@ -1,0 +1,70 @@
+//! What a store's manifest says, from the pieces in which the store was made.
+
+use std::path::Path;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Layout, ShardLayout, total_rows};
+use crate::artifact::Summary;
+use crate::error::InFile;
+use crate::{Error, Result, Shard};
+
+impl Layout {
+    fn total(&self, count: fn(&ShardLayout) -> u64) -> u64 {
+        self.shards.iter().map(count).sum()
+    }
+
+    pub(super) fn summary(&self) -> Summary {
+        let mut summary = Summary::new(json!({
+            "rows": self.total(|shard| total_rows(&shard.rows)),
+            "tokens": self.total(|shard| shard.tokens),
+            "shards": self.shards.len(),
+            "documents_read": self.total(|shard| shard.read),
+            "documents": self.total(|shard| total_rows(&shard.documents)),
+            "documents_skipped": self.total(|shard| shard.skipped),
+        }));
+        let rarer = [
+            ("documents_broken", self.total(|shard| shard.broken)),
+            ("shards_cut_short", self.total(|shard| shard.cut_short.into())),
+            ("shards_of_plain_text", self.total(|shard| shard.plain_text.into())),
+            ("documents_pretokenized", self.total(|shard| shard.pretokenized)),
+            ("prompt_tokens", self.total(|shard| shard.prompt_tokens)),
+        ];
+        let rarer = rarer.into_iter().filter(|(_, count)| *count > 0);
+        summary.counts.extend(rarer.map(|(name, count)| (name.into(), count.into())));
+        summary.layout = json!(self);
+        summary
+    }
+
+    /// `first` is the first shard's path.
+    pub(super) fn refuse_empty(&self, first: &Path) -> Result<()> {
+        if self.shards.iter().any(|shard| !shard.documents.is_empty()) {
+            return Ok(());
+        }
+        let others = if self.shards.len() > 1 { ", nor in the other inputs" } else { "" };
+        let (empty, broken) =
+            (self.total(|shard| shard.skipped - shard.broken), self.total(|shard| shard.broken));
+        let cause = format!(
+            "no documents with text here{others} ({empty} are null or empty, and {broken} broken)"
+        );
+        Err(Error::mismatch(first, cause))
+    }
+}
+
+/// The summary of the store of `shards`, from those that [`tokenize_piece`](super::tokenize_piece)
+/// gave for all its pieces, in order.
+pub fn join_store(shards: &[Shard], pieces: Vec<Summary>) -> Result<Summary> {
+    let first = shards.first().map_or(Path::new("the store"), |shard| &shard.path);
+    let mut layouts = pieces.iter().map(|piece| Layout::deserialize(&piece.layout).in_file(first));
+    let mut whole = layouts.next().ok_or("there are no pieces").in_file(first)??;
+    for layout in layouts {
+        whole.shards.extend(layout?.shards);
+    }
+    if !whole.shards.iter().map(|shard| &shard.source).eq(shards.iter().map(|shard| &shard.source))
+    {
+        return Err(Error::new(first, "the pieces of the store are not those of these inputs"));
+    }
+    whole.refuse_empty(first)?;
+    Ok(whole.summary())
+}

@@ -1,0 +1,140 @@
+//! The processes that `mpirun` starts on one command. Rank 0 leads: it alone prints, and writes
+//! what all have computed together.
+
+#[cfg(feature = "mpi")]
+mod link;
+#[cfg(all(feature = "mpi", feature = "cuda"))]
+mod nccl;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use candle_core::{Device, Tensor};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokensift_bilevel::{AllReduce, Ranks};
+use tokensift_datasets::artifact::Plan;
+
+/// What ranks do together besides adding tensors.
+trait Link: AllReduce {
+    /// Waits for all, for as long as it takes, and without keeping a core busy.
+    fn wait(&self);
+
+    /// The `bytes` of rank 0.
+    fn broadcast(&self, bytes: Vec<u8>) -> Vec<u8>;
+
+    /// Ends the use of MPI.
+    fn leave(&self);
+}
+
+/// By default, this process alone.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Team(Option<Arc<dyn Link>>);
+
+fn variable(names: &[&str]) -> Option<usize> {
+    names.iter().find_map(|name| std::env::var(name).ok()?.parse().ok())
+}
+
+/// The number of ranks that Open MPI, MPICH or `srun --mpi=pmix` says it has started.
+fn launched() -> usize {
+    let by_slurm = || variable(&["PMIX_RANK"]).and(variable(&["SLURM_STEP_NUM_TASKS"]));
+    variable(&["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"]).or_else(by_slurm).unwrap_or(1)
+}
+
+/// The number of this rank on its machine, which picks its GPU.
+pub(crate) fn local_rank() -> usize {
+    let names = ["OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID"];
+    variable(&names).filter(|_| launched() > 1).unwrap_or(0)
+}
+
+#[cfg(not(feature = "mpi"))]
+mod link {
+    use super::*;
+
+    pub(super) fn connect(_: Duration) -> Result<Arc<dyn Link>> {
+        bail!(
+            "started as one of {} MPI ranks, but this tokensift was built without MPI\nhelp: build it with --features mpi",
+            launched()
+        )
+    }
+}
+
+impl Team {
+    /// Joins the other ranks, if there are any. One that keeps the others waiting in a step for longer
+    /// than `patience` ends the job.
+    pub fn join(patience: Duration) -> Result<Self> {
+        let team = Self((launched() > 1).then(|| link::connect(patience)).transpose()?);
+        if team.size() as usize != launched() {
+            bail!(
+                "{} ranks were started, but MPI knows of {}\nhelp: use the mpirun of the MPI that tokensift was built with",
+                launched(),
+                team.size()
+            );
+        }
+        if !team.leads() {
+            crate::terminal::follow(team.rank());
+        }
+        Ok(team)
+    }
+
+    /// Only after a success: MPI would wait here for ranks that are waiting elsewhere, whereas a rank
+    /// that exits without it has `mpirun` end the others.
+    pub fn leave(&self) {
+        self.0.iter().for_each(|link| link.leave());
+    }
+
+    pub fn rank(&self) -> u32 {
+        self.0.as_ref().map_or(0, |link| link.rank() as u32)
+    }
+
+    pub fn size(&self) -> u32 {
+        self.0.as_ref().map_or(1, |link| link.size() as u32)
+    }
+
+    pub fn leads(&self) -> bool {
+        self.rank() == 0
+    }
+
+    /// For a model that all compute together.
+    pub fn ranks(&self) -> Ranks {
+        self.0.clone().map_or_else(Ranks::default, |link| Ranks::new(link))
+    }
+
+    pub fn wait(&self) {
+        self.0.iter().for_each(|link| link.wait());
+    }
+
+    /// Has the leader do `work`, and gives its result to all.
+    pub fn lead<T: Serialize + DeserializeOwned>(
+        &self,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let Some(link) = &self.0 else { return work() };
+        let own = self.leads().then(work);
+        let told = own.as_ref().map(|own| own.as_ref().map_err(|error| format!("{error:#}")));
+        let told = serde_json::to_vec(&told)?;
+        link.wait();
+        let told = link.broadcast(told);
+        own.unwrap_or_else(|| {
+            let told: Result<T, String> = serde_json::from_slice(&told)?;
+            told.map_err(|cause| anyhow!("rank 0 failed: {cause}"))
+        })
+    }
+
+    /// Fails unless all have the leader's `plan`. Without that, they would silently add up the
+    /// gradients of different things.
+    pub fn agree_on(&self, plan: &Plan) -> Result<()> {
+        match plan.differences(&self.lead(|| Ok(plan.clone()))?) {
+            Some(changes) => bail!("this rank does not have the plan of rank 0: {changes}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether any rank's `flag` is set.
+    pub fn any(&self, flag: bool) -> Result<bool> {
+        let Some(link) = &self.0 else { return Ok(flag) };
+        let flags = link.sum(&Tensor::new(&[f64::from(flag)], &Device::Cpu)?)?;
+        Ok(flags.sum_all()?.to_scalar::<f64>()? > 0.0)
+    }
+}
