@@ -66,7 +66,8 @@ fn auc(sandbox: &Sandbox, run: &str) -> f64 {
     sandbox.number(&format!("select (ranks - n * (n + 1) / 2) / (n * (total - n)) from ({sums})"))
 }
 
-/// This prints the first table of `docs/results.md`.
+/// This prints the reference task's table in `docs/results.md`. Each seed takes minutes, so
+/// `TOKENSIFT_TEST_SEEDS` can ask for fewer than its three.
 #[test]
 #[ignore = "needs ../shared/data, and takes minutes"]
 fn bliss_and_blade_beat_random_on_the_reference_task() {
@@ -74,7 +75,9 @@ fn bliss_and_blade_beat_random_on_the_reference_task() {
         (Sandbox::empty(), repository().join("pipeline/recipes/reference.toml"));
     let mut means = [0.0; 7];
     println!("seed, AUC, then math and web test loss for random, BLISS and BLADE");
-    for seed in 0..3 {
+    let seeds: u32 =
+        std::env::var("TOKENSIFT_TEST_SEEDS").map_or(3, |count| count.parse().unwrap());
+    for seed in 0..seeds {
         let folder = data("").replacen('`', "`data=", 1);
         let run = sandbox.run(&format!(
             "run `{}` --out seed{seed} --seed {seed} --set {folder}",
@@ -87,7 +90,7 @@ fn bliss_and_blade_beat_random_on_the_reference_task() {
         assert_int8_selects_alike(&sandbox, &scorer, &format!("seed{seed}/selection"));
         let figures = [&[auc(&sandbox, &format!("seed{seed}"))], &losses[..]].concat();
         println!("{seed} {figures:.3?}");
-        means.iter_mut().zip(figures).for_each(|(mean, figure)| *mean += figure / 3.0);
+        means.iter_mut().zip(figures).for_each(|(mean, figure)| *mean += figure / f64::from(seeds));
     }
     println!("mean {means:.3?}");
     let [auc, random, bliss, blade, ..] = means;

@@ -16,6 +16,7 @@ use crate::remote::{Prefix, mirror};
 use crate::{Error, Result};
 
 /// What [`Output::begin`] or [`Pieces::begin`] found.
+#[expect(clippy::large_enum_variant, reason = "a stage makes one, and takes it apart at once")]
 pub enum Begun<Work = Output> {
     /// The plan has been carried out before.
     Done(Artifact),

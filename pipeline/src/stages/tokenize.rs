@@ -23,7 +23,9 @@ use crate::terminal::log;
 use crate::values::{one_of, positive};
 
 /// What each thread holds of a shard: records, their tokens, and a row group.
-const THREAD_BYTES: f64 = 50e6;
+const THREAD_BYTES: f64 = 25e6;
+/// The memory of a tokenizer, in times the size of its file.
+const TOKENIZER_GROWTH: f64 = 40.0;
 
 #[derive(Debug, Args)]
 #[command(group = ArgGroup::new("vocabulary").required(true))]
@@ -106,7 +108,8 @@ impl Stage for Tokenize {
             end_of_text: settings.eos_id,
         };
         let input = shards.iter().map(|shard| shard.bytes).sum::<u64>() as f64;
-        let memory = (THREAD_BYTES * rayon::current_num_threads() as f64).min(10.0 * input);
+        let memory = (THREAD_BYTES * rayon::current_num_threads() as f64).min(10.0 * input)
+            + TOKENIZER_GROWTH * table.tokenizer.json().len() as f64;
         let cost =
             Cost { memory, disk: store.bytes, seconds: Some(store.seconds), ..table.scanned() };
         forecast.foresee(&self.out, table, None);
