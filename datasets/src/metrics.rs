@@ -50,16 +50,19 @@ impl Metrics {
 
     /// Reads the `metrics.parquet` in `folder`.
     pub fn read(folder: &Path) -> Result<Self> {
-        let path = folder.join("metrics.parquet");
-        let columns = part_columns(&path)?;
+        Self::read_as(&folder.join("metrics.parquet"))
+    }
+
+    /// Reads the Parquet file `path`.
+    pub fn read_as(path: &Path) -> Result<Self> {
+        let columns = part_columns(path)?;
         let mut json = ArrayWriter::new(Vec::new());
-        for batch in
-            read_part(&path, &columns.iter().map(String::as_str).collect::<Vec<_>>(), None)?
+        for batch in read_part(path, &columns.iter().map(String::as_str).collect::<Vec<_>>(), None)?
         {
-            json.write(&batch?).in_file(&path)?;
+            json.write(&batch?).in_file(path)?;
         }
-        json.finish().in_file(&path)?;
-        serde_json::from_slice(&json.into_inner()).map(Self).in_file(&path)
+        json.finish().in_file(path)?;
+        serde_json::from_slice(&json.into_inner()).map(Self).in_file(path)
     }
 
     /// Writes `metrics.parquet` in `folder`, unless there are no records.

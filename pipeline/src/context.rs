@@ -97,9 +97,13 @@ impl Outcome {
         let note = if self.reused { " (already done)" } else { "" };
         let state = self.pending.clone().unwrap_or_else(|| figures(&self.counts));
         let mut text = format!("{}{place}{note}: {state}", self.kind);
-        if let Some(weights) = self.counts.get("weights").and_then(Value::as_object) {
-            let lines = weights.iter().map(|(name, weight)| vec![name.clone(), figure(weight)]);
-            text += &format!("\n{}", table(&["domain", "weight"], lines));
+        for (key, header) in
+            [("weights", ["domain", "weight"]), ("hyperparameters", ["hyperparameter", "value"])]
+        {
+            if let Some(values) = self.counts.get(key).and_then(Value::as_object) {
+                let lines = values.iter().map(|(name, value)| vec![name.clone(), figure(value)]);
+                text += &format!("\n{}", table(&header, lines));
+            }
         }
         if let tasks @ [_, ..] = &task_lines(&self.counts)[..] {
             text += &format!("\n{}", table(&["task", "items", "measure", "value"], tasks.to_vec()));

@@ -147,7 +147,7 @@ impl Learner for DsirFit {
         &self.metrics
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
+    fn save(&mut self, folder: &Path) -> Result<()> {
         checkpoint::write_json(&folder.join(FILE), &self.counts)?;
         Ok(self.metrics.save(folder)?)
     }

@@ -16,7 +16,7 @@ use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Config, Error, Learner, Model, Result};
 
 use crate::bliss::Weigher;
-use crate::{ScoreModel, Scorer, checkpoint};
+use crate::{ScoreModel, Scorer};
 
 /// Every so many probes, one is held out of the fit.
 const HOLD_OUT: usize = 10;
@@ -221,15 +221,15 @@ impl Learner for Mates {
         &self.metrics
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
-        checkpoint::save(folder, PROXY, self.proxy.params(), &self.proxy_optimizer)?;
-        checkpoint::save(folder, "scorer", self.scorer.params(), &self.scorer_optimizer)?;
+    fn save(&mut self, folder: &Path) -> Result<()> {
+        self.proxy_optimizer.save_with(self.proxy.params(), folder, PROXY)?;
+        self.scorer_optimizer.save_with(self.scorer.params(), folder, "scorer")?;
         Ok(self.metrics.save(folder)?)
     }
 
     fn restore(&mut self, folder: &Path) -> Result<()> {
         (self.metrics, self.baseline, self.labels) = (Metrics::restore(folder)?, None, None);
-        checkpoint::restore(folder, PROXY, self.proxy.params_mut(), &mut self.proxy_optimizer)?;
-        checkpoint::restore(folder, "scorer", self.scorer.params_mut(), &mut self.scorer_optimizer)
+        self.proxy_optimizer.restore_with(self.proxy.params_mut(), folder, PROXY)?;
+        Ok(self.scorer_optimizer.restore_with(self.scorer.params_mut(), folder, "scorer")?)
     }
 }

@@ -10,8 +10,6 @@ use tokensift_datasets::{InFile, Rows, Sampler};
 use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Model, Result, TrainSettings};
 
-use crate::checkpoint;
-
 /// Its files in a checkpoint.
 const STEPS: &str = "reference-steps";
 const FINISHED: &str = "reference.safetensors";
@@ -126,7 +124,7 @@ impl ReferenceTrainer {
             reference.params().save(&folder.join(FINISHED))?;
         }
         if let Some((reference, optimizer)) = &self.learning {
-            checkpoint::save(folder, LEARNING, reference.params(), optimizer)?;
+            optimizer.save_with(reference.params(), folder, LEARNING)?;
         }
         Ok(())
     }
@@ -144,7 +142,7 @@ impl ReferenceTrainer {
         self.learning = None;
         if steps > 0 {
             let (mut reference, mut optimizer) = (model.clone(), AdamW::new(0.0));
-            checkpoint::restore(folder, LEARNING, reference.params_mut(), &mut optimizer)?;
+            optimizer.restore_with(reference.params_mut(), folder, LEARNING)?;
             self.learning = Some((reference, optimizer));
         }
         Ok(())

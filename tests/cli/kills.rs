@@ -93,6 +93,27 @@ fn rho1_survives_kills() {
 }
 
 #[test]
+fn tuning_survives_kills() {
+    let sandbox = Sandbox::with_stores();
+    for search in ["stn --steps 60", "random --steps 20"] {
+        survives_kills(
+            &sandbox,
+            &format!(
+                "{} --search {search} --eval-every 9 --checkpoint-every 3",
+                crate::tuning::LSTM
+            ),
+            None,
+        );
+    }
+}
+
+#[test]
+fn bambi_survives_kills() {
+    let line = format!("{} --epsilon 2 --noise-seed 0 --checkpoint-every 3", crate::parties::BAMBI);
+    survives_kills(&crate::parties::with_parties(), &line, None);
+}
+
+#[test]
 fn fit_survives_kills() {
     let line = "fit bliss pool --target target --warmup-steps 12 --steps 12 --batch-size 4 --solver-steps 2";
     survives_kills(&Sandbox::with_stores(), &format!("{line} --checkpoint-every 2"), None);

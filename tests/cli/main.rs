@@ -24,6 +24,7 @@ mod masks;
 mod methods;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod parties;
 mod python;
 mod queries;
 mod real_data;
@@ -33,3 +34,4 @@ mod sandbox;
 mod server;
 mod tasks;
 mod training;
+mod tuning;

@@ -74,6 +74,7 @@ fn two_ranks_train_as_one_process_under_every_mask() {
     for options in [
         "--eval target --eval-rows 5",
         "--mask random",
+        "--dropout 0.2 --mask rho1 --reference warm",
         "--mask rho1 --target target --keep-per row",
         "--mask rho1 --reference warm --lr 1e-2 --batch-size 5",
         "--mask rho1 --reference losses",
@@ -225,4 +226,29 @@ fn a_whole_recipe_runs_under_mpirun() {
         let [a, b] = [&alone, &ranks].map(|run| run.pointer(figure).unwrap().as_f64().unwrap());
         assert!((a - b).abs() < 1e-4, "{figure}: {a} against {b}");
     }
+}
+
+#[test]
+fn parties_as_ranks_give_the_bytes_of_threads_and_each_needs_only_its_own_file() {
+    let sandbox = crate::parties::with_parties();
+    let line = format!("{} --epsilon 2 --noise-seed 0 --checkpoint-every 7", crate::parties::BAMBI);
+    sandbox.run(&format!("{line} --out threads"));
+    assert_eq!(together(&sandbox, 3, &format!("{line} --out ranks")).0["parties"], 3);
+    sandbox.assert_same_bytes("ranks", "threads");
+
+    // To each rank, the other parties' files are absent.
+    let own = |rank: usize| {
+        let files = [0, 1, 2].map(|party| {
+            format!("{}/party-{party}.parquet", if party == rank { "parties" } else { "absent" })
+        });
+        format!("{} --out apart", line.replace("parties", &files.join(" ")))
+    };
+    let mut apart = mpirun(&sandbox, 1, &own(0));
+    (1..3).for_each(|rank| _ = apart.args([":", "-n", "1", BINARY]).args(words(&own(rank))));
+    let output = apart.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    sandbox.assert_same_bytes("apart", "threads");
+
+    let output = mpirun(&sandbox, 2, &format!("{line} --out out")).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("3 parties, but 2 ranks"));
 }

@@ -38,6 +38,15 @@ impl Journal {
         Ok(folder)
     }
 
+    /// Lets nobody but this user read the states, where the file system can see to that.
+    pub fn keep_private(&self) -> Result<()> {
+        let folder = self.folder()?;
+        #[cfg(unix)]
+        fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o700))
+            .in_file(&folder)?;
+        Ok(())
+    }
+
     fn entry(&self, name: &str) -> Result<Option<Entry>> {
         let path = self.staging.join(JOURNAL).join(format!("{name}.json"));
         path.exists().then(|| read_json(&path)).transpose()

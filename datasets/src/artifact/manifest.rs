@@ -20,7 +20,7 @@ const FORMAT_VERSION: u32 = 1;
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Kind {
-    /// Generated text.
+    /// Generated text or images.
     Corpus,
     /// Rows of token ids.
     Store,
@@ -40,6 +40,10 @@ pub enum Kind {
     Weights,
     /// Methods beside a random control.
     Comparison,
+    /// Hyperparameters, and what was learned with them.
+    Tuning,
+    /// One table, divided by columns.
+    Parties,
 }
 
 impl Display for Kind {

@@ -75,6 +75,12 @@ impl Artifact {
         Ok(artifact)
     }
 
+    /// The manifest at `path`, if there is one. No other file is looked at.
+    pub fn read_manifest(path: &Path) -> Result<Option<Manifest>> {
+        let json = Site::of(path)?.read(MANIFEST)?;
+        json.map(|json| Manifest::parse(&json, &path.join(MANIFEST))).transpose()
+    }
+
     /// Nothing is checked or downloaded.
     pub(super) fn at(site: &Site, manifest: Manifest) -> Result<Self> {
         let path = match site {

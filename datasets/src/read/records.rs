@@ -24,6 +24,11 @@ impl Fields<'_> {
         serde_json::from_str(&json).map_err(|cause| format!("field {name:?} is broken: {cause}"))
     }
 
+    /// Every field's name and JSON, in order.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, json)| (name.as_str(), json.get()))
+    }
+
     /// Every field's value, in order.
     pub(crate) fn values(&self) -> Result<Vec<Value>, String> {
         self.0.keys().map(|name| self.get(name)).collect()

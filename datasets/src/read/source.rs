@@ -105,7 +105,7 @@ impl Source {
     }
 
     /// The error for a decoder's failure.
-    pub(super) fn unreadable(&self, cause: &io::Error) -> Error {
+    pub(crate) fn unreadable(&self, cause: &io::Error) -> Error {
         let text = cause.to_string();
         if cause.kind() == io::ErrorKind::OutOfMemory || text.contains("memory") {
             return Error::new(self.path(), format!("cannot be decompressed: {text}"));
@@ -136,7 +136,7 @@ impl Source {
     }
 
     /// The decompressed bytes from the start, through every member, frame or stream.
-    pub(super) fn decompressed(&self) -> Result<Box<dyn Read + Send>> {
+    pub(crate) fn decompressed(&self) -> Result<Box<dyn Read + Send>> {
         let Some(compression) = self.compression()? else { return Ok(Box::new(self.at(0))) };
         let raw = BufReader::with_capacity(BUFFER_BYTES, self.at(0));
         Ok(match compression {

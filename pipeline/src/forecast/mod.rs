@@ -37,6 +37,21 @@ pub(crate) struct Cost {
     pub trial: Option<Trial>,
     /// Its time, if that has been measured another way.
     pub seconds: Option<f64>,
+    /// Whether nothing is known of it, and so of the stages that read what it makes.
+    pub is_unknown: bool,
+}
+
+impl Cost {
+    pub const UNKNOWN: Self = Self {
+        rows: 0.0,
+        tokens: 0.0,
+        flops: 0.0,
+        memory: 0.0,
+        disk: 0.0,
+        trial: None,
+        seconds: None,
+        is_unknown: true,
+    };
 }
 
 /// The size of a store, of scores or of a selection.

@@ -49,12 +49,19 @@ fn duration(seconds: f64) -> String {
 pub(crate) fn dry_run(jobs: &[Job], rate: Option<f64>, context: &Context) -> Result<Report> {
     let (mut forecast, mut rates) = (Forecast::default(), Rates::default());
     let (mut stages, mut cells, mut total) = (Map::new(), Vec::new(), Line::default());
+    let mut unknown = Vec::<&Job>::new();
     for job in jobs {
-        let mut line = || -> Result<Line> {
+        let mut line = || -> Result<Option<Line>> {
+            if unknown.iter().any(|earlier| job.reads(earlier)) {
+                return Ok(None);
+            }
             let cost = job.command.stage().forecast(&mut forecast, context)?;
+            if cost.is_unknown {
+                return Ok(None);
+            }
             let rate = cost.trial.map(|trial| rate.map_or_else(|| rates.of(&trial, context), Ok));
             let rate = rate.transpose()?;
-            Ok(Line {
+            Ok(Some(Line {
                 rows: cost.rows.round() as u64,
                 tokens: cost.tokens.round() as u64,
                 flops: cost.flops,
@@ -62,9 +69,14 @@ pub(crate) fn dry_run(jobs: &[Job], rate: Option<f64>, context: &Context) -> Res
                 disk_bytes: cost.disk as u64,
                 flops_per_second: rate,
                 seconds: cost.seconds.or(rate.map(|rate| cost.flops / rate)),
-            })
+            }))
         };
-        let line = line().with_context(|| format!("stage {}", job.name))?;
+        let Some(line) = line().with_context(|| format!("stage {}", job.name))? else {
+            cells.push([job.name.as_str()].into_iter().chain(["?"; 7]).map(String::from).collect());
+            stages.insert(job.name.clone(), json!(null));
+            unknown.push(job);
+            continue;
+        };
         total.flops += line.flops;
         total.memory_bytes = total.memory_bytes.max(line.memory_bytes);
         total.disk_bytes = total.disk_bytes.saturating_add(line.disk_bytes);
@@ -77,8 +89,13 @@ pub(crate) fn dry_run(jobs: &[Job], rate: Option<f64>, context: &Context) -> Res
     let source =
         if rate.is_some() { "the given rate" } else { "rates just measured on this machine" };
     let text = format!(
-        "{}\nThese are estimates for a run from the start, at {source}. Memory is per process. Nothing was written.",
-        table(&header, cells)
+        "{}\nThese are estimates for a run from the start, at {source}. Memory is per process. Nothing was written.{}",
+        table(&header, cells),
+        if unknown.is_empty() {
+            ""
+        } else {
+            "\nStages marked ? cannot be sized, and are not in the total."
+        }
     );
     let Line { flops, memory_bytes, disk_bytes, seconds, .. } = total;
     let total = json!({"flops": flops, "memory_bytes": memory_bytes, "disk_bytes": disk_bytes, "seconds": seconds});

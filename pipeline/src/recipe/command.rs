@@ -1,7 +1,7 @@
 //! Turns the keys of a stage into the command line that they stand for.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
 use clap::{Arg, Command, CommandFactory, Parser};
@@ -16,6 +16,8 @@ pub(crate) struct Job {
     /// Its folder in the run folder.
     #[arg(skip)]
     pub name: String,
+    #[arg(skip)]
+    pub out: PathBuf,
     /// The arguments that it was parsed from.
     #[arg(skip)]
     line: Vec<OsString>,
@@ -48,6 +50,17 @@ fn subcommand<'a>(root: &'a Command, name: &str) -> Result<&'a Command> {
 }
 
 impl Job {
+    /// Whether any of its arguments is the output of `other`, or lies in that.
+    pub fn reads(&self, other: &Self) -> bool {
+        let values = self.line.iter().filter_map(|word| word.to_str());
+        let mut values = values.map(|word| {
+            word.strip_prefix("--")
+                .and_then(|flag| flag.split_once('='))
+                .map_or(word, |flag| flag.1)
+        });
+        values.any(|value| Path::new(value).starts_with(&other.out))
+    }
+
     /// A run folder belongs to its recipe, so this replaces what has gone stale.
     pub fn run(&self, context: &Context, seed: Option<u64>) -> Result<Outcome> {
         crate::interrupt::check()?;
@@ -109,5 +122,5 @@ pub(crate) fn parse_job(
         )
     })?;
     job.command.stage().check().map_err(|misuse| anyhow!(misuse.0))?;
-    Ok(Job { name: name.into(), line, ..job })
+    Ok(Job { name: name.into(), out: out.into(), line, ..job })
 }

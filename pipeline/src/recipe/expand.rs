@@ -108,11 +108,14 @@ impl Scope<'_> {
         Ok(text + rest)
     }
 
-    /// `@a` is the latest output of stage a, `@a|@b` the first of them that exists by now, and
-    /// `@a?` nothing if a has not run yet.
+    /// `@a` is the latest output of stage a, `@a|@b` the first of them that exists by now,
+    /// `@a?` nothing if a has not run yet, and `@a/b` the file or glob b in that output.
     fn resolve(&self, text: &str) -> Result<Option<String>> {
         if !text.starts_with('@') {
             return Ok(Some(text.into()));
+        }
+        if let Some((stage, inner)) = text.split_once('/') {
+            return Ok(self.resolve(stage)?.map(|folder| format!("{folder}/{inner}")));
         }
         let optional = text.strip_suffix('?');
         let stages: Vec<_> = optional

@@ -109,17 +109,17 @@ pub(super) fn curves(stages: &[Named]) -> Result<Markup> {
         });
         series.filter(|series| !series.1.is_empty()).collect::<Vec<_>>()
     };
-    let weights = |artifact: &Artifact, metrics: &Metrics| {
-        let names = artifact
-            .manifest()
-            .summary
-            .counts
-            .get("weights")
-            .and_then(Value::as_object)
-            .into_iter()
-            .flatten();
+    // The curves of the entries of a count, whose columns have their names after `prefix`.
+    let each = |artifact: &Artifact, metrics: &Metrics, count: &str, prefix: &str| {
+        let names = artifact.manifest().summary.counts.get(count).and_then(Value::as_object);
+        let curve = |(name, _): (&String, _)| {
+            (name.clone(), thinned(&metrics.curve(&format!("{prefix}{name}"))))
+        };
         names
-            .map(|(name, _)| (name.clone(), thinned(&metrics.curve(&format!("weight_{name}")))))
+            .into_iter()
+            .flatten()
+            .map(curve)
+            .filter(|series| !series.1.is_empty())
             .collect::<Vec<_>>()
     };
     Ok(html! {
@@ -131,8 +131,15 @@ pub(super) fn curves(stages: &[Named]) -> Result<Markup> {
                     (lines("Training loss, each model on its own tokens", "nats per token", of(&[Kind::Model], "loss")))
                     (lines("The proxy's loss on the target", "nats per token", of(&[Kind::Scorer, Kind::Weights], "target_loss")))
                     (lines("The score model's error on the probes", "squared error", of(&[Kind::Scorer], "loss")))
+                    (lines("Validation loss while tuning", "nats", of(&[Kind::Tuning], "validation_loss")))
+                    (lines("Training loss while tuning", "nats", of(&[Kind::Tuning], "loss")))
+                    (lines("The parties' loss on the upper set", "loss", of(&[Kind::Tuning], "upper_loss")))
+                    (lines("The parties' accuracy on the upper set", "share", of(&[Kind::Tuning], "upper_accuracy")))
                     @for (name, artifact, metrics) in &learners {
-                        (lines(&format!("Domain weights of {name}"), "share", weights(artifact, metrics)))
+                        @let (rates, others) = each(artifact, metrics, "hyperparameters", "").into_iter().partition(|series| series.0.ends_with("dropout"));
+                        (lines(&format!("Dropout rates of {name}"), "rate", rates))
+                        (lines(&format!("Other hyperparameters of {name}"), "value", others))
+                        (lines(&format!("Domain weights of {name}"), "share", each(artifact, metrics, "weights", "weight_")))
                     }
                 }
             }

@@ -3,9 +3,11 @@
 
 mod bench;
 mod checkpoints;
+mod dropout;
 mod eval;
 mod export;
 mod fit;
+mod generate;
 mod inputs;
 mod learn;
 mod mask;
@@ -13,13 +15,16 @@ mod mixing;
 mod reading;
 mod score;
 mod select;
+mod split;
 mod tokenize;
 mod train;
+mod tune;
 
 use anyhow::Result;
 use clap::Subcommand;
 
 pub(crate) use self::fit::PROXY_STEPS;
+pub(crate) use self::generate::{Generate, Sort};
 pub(crate) use self::inputs::local_or_hub;
 pub(crate) use self::mask::MaskedRow;
 use crate::cli::Misuse;
@@ -64,6 +69,13 @@ pub(crate) enum StageCommand {
     Export(export::Export),
     /// Measure a model's loss, or its accuracy on tasks
     Eval(eval::Eval),
+    /// Tune hyperparameters by a bilevel method
+    #[command(subcommand)]
+    Tune(Box<tune::Tune>),
+    /// Divide the columns of a table among parties, for tune bambi
+    Split(split::Split),
+    /// Make up data to try things on
+    Generate(Generate),
 }
 
 impl StageCommand {
@@ -88,6 +100,9 @@ impl StageCommand {
             Self::Select(stage) => stage,
             Self::Export(stage) => stage,
             Self::Eval(stage) => stage,
+            Self::Tune(tune) => tune.stage(),
+            Self::Split(stage) => stage,
+            Self::Generate(stage) => stage,
         }
     }
 }

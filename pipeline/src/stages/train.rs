@@ -13,6 +13,7 @@ use tokensift_kernels::Precision;
 use tokensift_lm::{Config, Learner, SaveOptions, TrainSettings, Trainer, save_tokenizer};
 
 use super::bench::Bench;
+use super::dropout::{Dropout, dropout};
 use super::inputs::{Data, ModelInput, open_beside};
 use super::learn::{Pacing, final_mean};
 use super::mask::{MaskOptions, MaskedRow};
@@ -61,6 +62,10 @@ pub(crate) struct Train {
     /// [default: f32, but bf16 on a GPU]
     #[arg(long, value_parser = one_of([("f32", Precision::F32), ("bf16", Precision::Bf16)]))]
     precision: Option<Precision>,
+    /// A rate for all four dropouts, or the output of tune stn, whose schedule is replayed over
+    /// --steps [default: 0]
+    #[arg(long, value_name = "RATE|TUNING", value_parser = dropout)]
+    dropout: Option<Dropout>,
     /// Ignore the optimizer state beside the starting model
     #[arg(long)]
     fresh_optimizer: bool,
@@ -168,6 +173,7 @@ impl Stage for Train {
         let mask = self.mask.plan(&settings, &mut rows, &mut plan)?;
         let drawn = rows.count().max(settings.rows() as u64);
         let rows = self.mixing.apply(rows, drawn, settings.seed, &mut plan)?;
+        let dropout = self.dropout.as_ref().map(|dropout| dropout.open(&mut plan)).transpose()?;
         let watched = self.watched(&rows, &mut plan)?;
 
         Bench::produce(context, &self.out, plan, |bench| {
@@ -181,6 +187,9 @@ impl Stage for Train {
                 Trainer::new(load(&start)?, &rows, settings.clone(), mask.build(load)?);
             if let Some(folder) = carried {
                 trainer.restore_optimizer(folder)?;
+            }
+            if let Some(dropout) = dropout {
+                trainer.replay(dropout);
             }
             if let Some((rows, every)) = watched {
                 trainer.watch(rows, every);
@@ -211,7 +220,7 @@ impl Stage for Train {
                 length,
                 precision: self.precision,
             }),
-            seconds: None,
+            ..Cost::default()
         };
         if let Some(path) = &self.eval {
             let (held_out, (every, rows)) = (forecast.table(path)?, self.looks());

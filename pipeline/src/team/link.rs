@@ -9,7 +9,7 @@ use mpi::Threading;
 use mpi::collective::SystemOperation;
 use mpi::environment::Universe;
 use mpi::topology::SimpleCommunicator;
-use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence, Root};
+use mpi::traits::{Communicator, CommunicatorCollectives, Destination, Equivalence, Root, Source};
 use tokensift_bilevel::AllReduce;
 
 use super::Link;
@@ -117,6 +117,14 @@ impl Link for Mpi {
             world.process_at_rank(0).broadcast_into(&mut bytes[..]);
         });
         bytes
+    }
+
+    fn send(&self, rank: u32, bytes: &[u8]) {
+        self.watched(|| SimpleCommunicator::world().process_at_rank(rank as i32).send(bytes));
+    }
+
+    fn receive(&self, rank: u32) -> Vec<u8> {
+        self.watched(|| SimpleCommunicator::world().process_at_rank(rank as i32).receive_vec().0)
     }
 
     fn leave(&self) {

@@ -15,6 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokensift_bilevel::{AllReduce, Ranks};
 use tokensift_datasets::artifact::Plan;
+use tokensift_tuning::bambi::{Message, Wire};
 
 /// What ranks do together besides adding tensors.
 trait Link: AllReduce {
@@ -24,8 +25,25 @@ trait Link: AllReduce {
     /// The `bytes` of rank 0.
     fn broadcast(&self, bytes: Vec<u8>) -> Vec<u8>;
 
+    fn send(&self, rank: u32, bytes: &[u8]);
+
+    fn receive(&self, rank: u32) -> Vec<u8>;
+
     /// Ends the use of MPI.
     fn leave(&self);
+}
+
+/// The line to one other rank.
+struct Line(Arc<dyn Link>, u32);
+
+impl Wire for Line {
+    fn send(&mut self, message: Message) {
+        self.0.send(self.1, &message.to_bytes());
+    }
+
+    fn receive(&mut self) -> tokensift_lm::Result<Message> {
+        Ok(Message::from_bytes(&self.0.receive(self.1)))
+    }
 }
 
 /// By default, this process alone.
@@ -99,6 +117,11 @@ impl Team {
     /// For a model that all compute together.
     pub fn ranks(&self) -> Ranks {
         self.0.clone().map_or_else(Ranks::default, |link| Ranks::new(link))
+    }
+
+    /// The line to `rank`, if that is another process. Only this thread may use it.
+    pub fn wire_to(&self, rank: u32) -> Option<Box<dyn Wire>> {
+        Some(Box::new(Line(self.0.clone().filter(|_| rank != self.rank())?, rank)))
     }
 
     pub fn wait(&self) {

@@ -10,7 +10,6 @@ use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Learner, Model, Result};
 
 use super::BlissSettings;
-use crate::checkpoint;
 
 /// Trains a proxy on the LLM's predictions, with the batch size and rate of the lower level.
 pub struct Distillation {
@@ -64,13 +63,13 @@ impl Learner for Distillation {
         &self.metrics
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
-        checkpoint::save(folder, "proxy", self.proxy.params(), &self.optimizer)?;
+    fn save(&mut self, folder: &Path) -> Result<()> {
+        self.optimizer.save_with(self.proxy.params(), folder, "proxy")?;
         Ok(self.metrics.save(folder)?)
     }
 
     fn restore(&mut self, folder: &Path) -> Result<()> {
         self.metrics = Metrics::restore(folder)?;
-        checkpoint::restore(folder, "proxy", self.proxy.params_mut(), &mut self.optimizer)
+        Ok(self.optimizer.restore_with(self.proxy.params_mut(), folder, "proxy")?)
     }
 }

@@ -30,7 +30,6 @@ pub use self::score_model::ScoreModel;
 pub use self::settings::{BlissSettings, KlDirection, ProxyOptimizer};
 pub use self::weigher::DomainWeights;
 pub(crate) use self::weigher::Weigher;
-use crate::checkpoint;
 
 const INITIAL: &str = "initial-proxy.safetensors";
 
@@ -166,18 +165,18 @@ impl<W: Weigher> Learner for Bliss<W> {
         &self.metrics
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
+    fn save(&mut self, folder: &Path) -> Result<()> {
         let Problem { proxy, scorer, .. } = &self.problem;
-        checkpoint::save(folder, "proxy", proxy.params(), &self.proxy_optimizer)?;
-        checkpoint::save(folder, "scorer", scorer.params(), &self.scorer_optimizer)?;
+        self.proxy_optimizer.save_with(proxy.params(), folder, "proxy")?;
+        self.scorer_optimizer.save_with(scorer.params(), folder, "scorer")?;
         self.initial.iter().try_for_each(|initial| initial.save(&folder.join(INITIAL)))?;
         Ok(self.metrics.save(folder)?)
     }
 
     fn restore(&mut self, folder: &Path) -> Result<()> {
         let Problem { proxy, scorer, .. } = &mut self.problem;
-        checkpoint::restore(folder, "proxy", proxy.params_mut(), &mut self.proxy_optimizer)?;
-        checkpoint::restore(folder, "scorer", scorer.params_mut(), &mut self.scorer_optimizer)?;
+        self.proxy_optimizer.restore_with(proxy.params_mut(), folder, "proxy")?;
+        self.scorer_optimizer.restore_with(scorer.params_mut(), folder, "scorer")?;
         if let Some(initial) = &mut self.initial {
             *initial = Params::load(&folder.join(INITIAL), proxy.device())?;
         }

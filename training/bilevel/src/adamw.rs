@@ -74,6 +74,20 @@ impl AdamW {
         moments.chain([steps]).collect::<Params>().save(path)
     }
 
+    /// Writes `params` and this state of theirs into `folder`, as two files named after `name`.
+    pub fn save_with(&self, params: &Params, folder: &Path, name: &str) -> Result<()> {
+        params.save(&folder.join(format!("{name}.safetensors")))?;
+        self.save(&folder.join(format!("{name}-optimizer.safetensors")))
+    }
+
+    /// Reads what [`AdamW::save_with`] wrote. The weights stay on their device.
+    pub fn restore_with(&mut self, params: &mut Params, folder: &Path, name: &str) -> Result<()> {
+        let device =
+            params.iter().next().map_or(Device::Cpu, |(_, tensor)| tensor.device().clone());
+        *params = Params::load(&folder.join(format!("{name}.safetensors")), &device)?;
+        self.restore(&folder.join(format!("{name}-optimizer.safetensors")), params)
+    }
+
     /// Goes on from what [`AdamW::save`] wrote for parameters like `params`.
     pub fn restore(&mut self, path: &Path, params: &Params) -> Result<()> {
         let saved = Params::load(path, &Device::Cpu)?;

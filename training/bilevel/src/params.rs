@@ -22,6 +22,11 @@ impl Params {
         self.0.get(name).ok_or_else(|| unknown(name))
     }
 
+    /// Adds or replaces the tensor `name`.
+    pub fn set(&mut self, name: &str, tensor: Tensor) {
+        self.0.insert(name.into(), tensor);
+    }
+
     /// All tensors, by name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Tensor)> {
         self.0.iter().map(|(name, tensor)| (name.as_str(), tensor))
@@ -111,6 +116,7 @@ impl FromIterator<(String, Tensor)> for Params {
 }
 
 /// Parameters as the inputs of one computation.
+#[derive(Clone)]
 pub struct Bound(BTreeMap<String, Value>);
 
 impl FromIterator<(String, Value)> for Bound {
@@ -138,7 +144,12 @@ impl Bound {
     /// The gradient of the sum of `loss`. A parameter that gets none is an error, since it would
     /// silently stay untrained while the loss still falls.
     pub fn gradient(&self, loss: &Value) -> Result<Params> {
-        let mut gradients = loss.backward()?;
+        self.gradient_from(loss, loss.tensor().ones_like()?)
+    }
+
+    /// The same for a loss that is computed elsewhere, and has these `slopes` in `value`.
+    pub fn gradient_from(&self, value: &Value, slopes: Tensor) -> Result<Params> {
+        let mut gradients = value.backward_from(slopes)?;
         let take = |(name, variable): (&String, &Value)| match gradients.take(variable) {
             Some(gradient) => Ok((name.clone(), gradient)),
             None => bail!("the parameter {name} got no gradient"),

@@ -87,6 +87,13 @@ impl Value {
         }))
     }
 
+    /// The same entries as a matrix of `lines` lines.
+    pub fn with_lines(&self, lines: usize) -> Result<Self> {
+        let shape = self.tensor.shape().clone();
+        let pullback = move |upstream: &Tensor| Ok(vec![upstream.reshape(shape)?]);
+        Ok(Self::record(self.tensor.reshape((lines, ()))?, &[self], pullback))
+    }
+
     pub(crate) fn is_tracked(&self) -> bool {
         self.node.is_some()
     }
@@ -108,7 +115,8 @@ impl Value {
         self.backward_from(self.tensor.ones_like()?)
     }
 
-    fn backward_from(&self, upstream: Tensor) -> Result<Gradients> {
+    /// Differentiates the sum of its entries, each times that of `upstream`.
+    pub fn backward_from(&self, upstream: Tensor) -> Result<Gradients> {
         let mut found = HashMap::new();
         let mut waiting = BTreeMap::new();
         if let Some(node) = &self.node {

@@ -41,7 +41,7 @@ pub(crate) trait Kernel: 'static {
 
     fn forward(&self, inputs: &[Matrix]) -> Vec<f32>;
 
-    /// Returns one gradient per input.
+    /// Returns one gradient per input. That of a constant may be empty.
     fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>>;
 
     fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
@@ -117,7 +117,11 @@ impl Form {
             let gradients =
                 with_matrices(&tensors, |all| kernel.backward(&all[..count], all[count]))?;
             let shaped = |(data, input): (Vec<f32>, &Tensor)| {
-                Tensor::from_vec(data, input.shape(), &Device::Cpu)
+                if data.is_empty() {
+                    Ok(input.clone())
+                } else {
+                    Tensor::from_vec(data, input.shape(), &Device::Cpu)
+                }
             };
             gradients.into_iter().zip(&tensors).map(shaped).collect()
         }))

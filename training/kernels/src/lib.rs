@@ -36,5 +36,7 @@ pub use kernel::{Kernels, Precision};
 pub use ops::activation::Activation;
 pub use ops::adamw::{AdamStep, Moments};
 pub use ops::attention::{Heads, Past, Rotary};
+pub use ops::dropout::Dropped;
+pub use ops::image::Plane;
 pub use ops::output::{Divergence, Teacher};
 pub use ops::top_k::Group;

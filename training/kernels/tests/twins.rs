@@ -7,8 +7,8 @@ use candle_core::{DType, Device, Result, Tensor};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokensift_kernels::{
-    Activation, AdamStep, Divergence, Group, Heads, Kernels, Moments, Precision, Rotary, Teacher,
-    Value, simulate_device,
+    Activation, AdamStep, Divergence, Dropped, Group, Heads, Kernels, Moments, Plane, Precision,
+    Rotary, Teacher, Value, simulate_device,
 };
 
 fn random(shape: &[usize], spread: f32, seed: u64) -> Tensor {
@@ -372,4 +372,106 @@ fn wrong_shapes_and_ids_are_errors() {
     assert!(message(Kernels::FUSED.linear(&x[0], &x[1], None)).contains("[5, 7]"));
     assert!(message(Kernels::FUSED.embedding(&x[0], &[4])).contains("token id 4"));
     assert!(message(Kernels::FUSED.mean_pool(&x[0], &[0, 2, 2, 4])).contains("row bounds"));
+}
+
+#[test]
+fn responses_relu_and_cross_entropy_equal_their_twins() {
+    let bounds = [0, 1, 30, 47];
+    for width in [1, 19, 64] {
+        let tensors = inputs(&[&[47, 2 * width], &[3, 2 * width], &[2 * width]], 1.0);
+        assert_twins(&tensors, |kernels, x| kernels.respond(&x[0], &x[1], Some(&x[2]), &bounds));
+        let tensors = inputs(&[&[47, 2 * width], &[3, width]], 1.0);
+        assert_twins(&tensors, |kernels, x| kernels.respond(&x[0], &x[1], None, &bounds));
+        let tensors = inputs(&[&[47, width + 1]], 9.0);
+        assert_twins(&tensors, |kernels, x| kernels.activate(&x[0], Activation::Relu));
+        assert_twins(&tensors, |kernels, x| kernels.mean_cross_entropy(&x[0], &ids(47, width + 1)));
+    }
+}
+
+#[test]
+fn an_lstm_equals_its_twin_also_in_the_state_that_it_leaves() {
+    for (rows, steps, width) in [(1, 1, 1), (7, 5, 19), (14, 3, 40)] {
+        let (state, lines) = (random(&[rows, 2 * width], 1.0, 9), rows * steps);
+        let twice = |kernels: Kernels, x: &[Value]| {
+            let (_, next) = kernels.lstm(&x[0], &x[1], x.get(2), &state)?;
+            Ok(kernels.lstm(&x[0], &x[1], x.get(2), &next)?.0)
+        };
+        assert_twins(&inputs(&[&[lines, 4 * width], &[4 * width, width]], 0.5), twice);
+        assert_twins(
+            &inputs(&[&[lines, 4 * width], &[8 * width, width], &[rows, 4 * width]], 0.5),
+            twice,
+        );
+    }
+}
+
+#[test]
+fn windows_make_candles_convolution_and_pooling_equals_its_twin() {
+    for (height, width, channels, stride) in
+        [(1, 1, 1, 1), (7, 4, 3, 1), (7, 4, 19, 2), (6, 6, 8, 2)]
+    {
+        let plane = Plane { height, width };
+        let tensors = inputs(&[&[2 * plane.pixels(), channels], &[5, 9 * channels]], 1.0);
+        let convolve = |kernels: Kernels, x: &[Value]| {
+            kernels.linear(&kernels.windows(&x[0], plane, stride)?, &x[1], None)
+        };
+        assert_twins(&tensors, convolve);
+        assert_twins(&tensors[..1], |kernels, x| kernels.max_pool(&x[0], plane)?.with_lines(2));
+
+        let planar = |x: &Tensor, shape: [usize; 4]| {
+            x.reshape(&shape).unwrap().permute((0, 3, 1, 2)).unwrap().contiguous().unwrap()
+        };
+        let theirs = planar(&tensors[0], [2, height, width, channels]).conv2d(
+            &planar(&tensors[1], [5, 3, 3, channels]),
+            1,
+            stride,
+            1,
+            1,
+        );
+        let ours = convolve(
+            Kernels::FUSED,
+            &tensors.iter().cloned().map(Value::constant).collect::<Vec<_>>(),
+        );
+        assert_close(
+            &entries(ours.unwrap().tensor()),
+            &entries(&theirs.unwrap().permute((0, 2, 3, 1)).unwrap()),
+            "convolution",
+        );
+    }
+}
+
+#[test]
+fn dropout_drops_each_rows_share_in_its_pattern_and_keeps_the_mean() {
+    let (bounds, rows, keys) = ([0, 300, 600], vec![(0.2, 1 << 40), (0.7, 77)], ids(600, 150));
+    let ones = Value::constant(Tensor::ones((600, 500), DType::F32, &Device::Cpu).unwrap());
+    for (dropped, tolerance) in
+        [(Dropped::Entries, 0.005), (Dropped::Columns, 0.07), (Dropped::Lines(keys), 0.12)]
+    {
+        let apply = |kernels: Kernels, x: &[Value]| {
+            kernels.dropout(&x[0], &bounds, rows.clone(), dropped.clone())
+        };
+        assert_twins(&inputs(&[&[600, 21]], 1.0), apply);
+        let lines = apply(Kernels::FUSED, std::slice::from_ref(&ones))
+            .unwrap()
+            .tensor()
+            .to_vec2::<f32>()
+            .unwrap();
+        for (own, (rate, _)) in lines.chunks(300).zip(&rows) {
+            let zeros = own.iter().flatten().filter(|&&entry| entry == 0.0).count();
+            assert!((zeros as f32 / 150_000.0 - rate).abs() < tolerance, "{dropped:?}");
+            assert!(own.iter().flatten().all(|&entry| entry == 0.0 || entry == 1.0 / (1.0 - rate)));
+            assert_eq!(own.iter().all(|line| *line == own[0]), matches!(dropped, Dropped::Columns));
+            let by_key = own[..150] == own[150..]
+                && own.iter().all(|line| line.iter().all(|&entry| entry == line[0]));
+            assert_eq!(by_key, matches!(dropped, Dropped::Lines(_)));
+        }
+    }
+}
+
+#[test]
+fn mean_squares_equal_their_twins() {
+    for changes in [false, true] {
+        assert_twins(&inputs(&[&[12, 19]], 3.0), |kernels, x| {
+            kernels.mean_square(&x[0], &[0.5, 4.0, 0.0], changes)
+        });
+    }
 }

@@ -19,6 +19,7 @@
 mod batch;
 mod config;
 mod continuing;
+mod dropout;
 mod error;
 mod eval;
 mod flops;
@@ -33,6 +34,7 @@ mod transformer;
 
 pub use batch::Batch;
 pub use config::Config;
+pub use dropout::{Dropout, DropoutSchedule};
 pub use error::{Error, Result};
 pub use eval::{Evaluation, evaluate};
 pub use flops::RowFlops;
@@ -41,3 +43,4 @@ pub use mask::{Step, TokenMask};
 pub use model::Model;
 pub use tasks::{Task, TaskResult};
 pub use train::{Learner, TrainSettings, Trainer};
+pub use transformer::Affine;

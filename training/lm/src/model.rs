@@ -9,7 +9,7 @@ use tokensift_kernels::{Divergence, Kernels, Teacher, Value, to_host};
 
 use crate::layout::HEAD;
 use crate::qwen2::Qwen2;
-use crate::{Batch, Config, Result};
+use crate::{Affine, Batch, Config, Dropout, Result};
 
 /// The default limits on one pass, in tokens and in the memory of its activations.
 const PASS_TOKENS: usize = 4096;
@@ -41,6 +41,8 @@ pub struct Model {
     pass_tokens: usize,
     activation_room: usize,
     ranks: Ranks,
+    /// The rates and the seed.
+    dropout: Option<([f32; 4], u64)>,
 }
 
 impl Model {
@@ -65,7 +67,15 @@ impl Model {
         let on_cpu = params.iter().all(|(_, tensor)| tensor.device().is_cpu());
         let pass_tokens = if on_cpu { config.pass_tokens() } else { PASS_TOKENS };
         let (kernels, ranks) = (Kernels::FUSED, Ranks::default());
-        Self { config, params, kernels, pass_tokens, activation_room: PASS_BYTES, ranks }
+        Self {
+            config,
+            params,
+            kernels,
+            pass_tokens,
+            activation_room: PASS_BYTES,
+            ranks,
+            dropout: None,
+        }
     }
 
     /// The same model with other weights.
@@ -77,6 +87,11 @@ impl Model {
     /// losses and the gradient of the whole batch, so what is built on those need not know of them.
     pub fn with_ranks(self, ranks: Ranks) -> Self {
         Self { ranks, ..self }
+    }
+
+    /// The same model with dropout at `rates` in every pass, with masks that `seed` decides.
+    pub(crate) fn with_dropout(self, rates: [f32; 4], seed: u64) -> Self {
+        Self { dropout: Some((rates, seed)), ..self }
     }
 
     /// The processes that compute it.
@@ -148,7 +163,22 @@ impl Model {
         }
         let recompute =
             batch.tokens().len() * self.config.activation_bytes() > self.activation_room;
-        Ok(self.config.trunk(self.kernels, weights, batch, recompute)?)
+        let dropout = self.dropout.map(|(rates, seed)| Dropout::new(batch, seed, |_| rates));
+        Ok(self.config.trunk(self.kernels, weights, batch, recompute, dropout.as_ref(), None)?)
+    }
+
+    /// The mean loss of `batch` under `weights`, in one pass, with other linear layers and any dropout.
+    pub fn mean_loss_with(
+        &self,
+        weights: &Bound,
+        batch: &Batch,
+        affine: Affine,
+        dropout: Option<&Dropout>,
+    ) -> Result<Value> {
+        let hidden =
+            self.config.trunk(self.kernels, weights, batch, false, dropout, Some(affine))?;
+        let shares = Batch::mean_weights(&batch.predicted_on(self.device())?)?;
+        Forward { model: self, weights: weights.clone(), batch, hidden }.weighted(&shares, None)
     }
 
     /// The rows of `batch` that this process computes, with their place among its tokens.
@@ -302,15 +332,19 @@ impl Forward<'_> {
         )
     }
 
-    fn backward(self, weights: &Tensor, teacher: Option<&Teacher>) -> Result<(Tensor, Params)> {
+    fn weighted(&self, weights: &Tensor, teacher: Option<&Teacher>) -> Result<Value> {
         let (targets, weights) = (self.targets(), self.without_starts(weights)?.roll(-1, 0)?);
-        let loss = self.model.kernels.weighted_loss(
+        Ok(self.model.kernels.weighted_loss(
             &self.hidden,
             self.head()?,
             &targets,
             &weights,
             teacher,
-        )?;
+        )?)
+    }
+
+    fn backward(self, weights: &Tensor, teacher: Option<&Teacher>) -> Result<(Tensor, Params)> {
+        let loss = self.weighted(weights, teacher)?;
         Ok((loss.tensor().to_dtype(DType::F64)?, self.weights.gradient(&loss)?))
     }
 }

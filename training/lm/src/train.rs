@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use candle_core::Tensor;
+use rand::RngCore;
 use serde::Serialize;
 use serde_json::json;
 use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
-use tokensift_datasets::{Metrics, Row, Rows, Sampler};
+use tokensift_datasets::{Metrics, Row, Rows, Sampler, generator};
 use tokensift_kernels::to_host;
 
-use crate::{Batch, Config, Error, Model, Result, Step, TokenMask, evaluate};
+use crate::{Batch, Config, DropoutSchedule, Error, Model, Result, Step, TokenMask, evaluate};
 
 /// Anything that learns step by step, and can stop and go on with the same result.
 pub trait Learner {
@@ -26,7 +27,7 @@ pub trait Learner {
     fn metrics(&self) -> &Metrics;
 
     /// Writes all state into the empty `folder`.
-    fn save(&self, folder: &Path) -> Result<()>;
+    fn save(&mut self, folder: &Path) -> Result<()>;
 
     /// Goes on from what [`Learner::save`] wrote under the same settings.
     fn restore(&mut self, folder: &Path) -> Result<()>;
@@ -97,6 +98,7 @@ pub struct Trainer {
     settings: TrainSettings,
     sampler: Sampler,
     mask: Option<Box<dyn TokenMask>>,
+    dropout: Option<DropoutSchedule>,
     metrics: Metrics,
     /// Held-out rows, and the steps between two looks at their loss.
     watched: Option<(Rows, u64)>,
@@ -128,6 +130,7 @@ impl Trainer {
             settings,
             sampler,
             mask,
+            dropout: None,
             metrics: Metrics::default(),
             watched: None,
             masked: None,
@@ -137,6 +140,11 @@ impl Trainer {
     /// Records the loss on `rows` as `eval_loss`: after the first step, the last, and each `every`-th.
     pub fn watch(&mut self, rows: Rows, every: u64) {
         self.watched = Some((rows, every));
+    }
+
+    /// Trains with dropout. A token mask still judges tokens by their losses without it.
+    pub fn replay(&mut self, dropout: DropoutSchedule) {
+        self.dropout = Some(dropout);
     }
 
     /// The cost of all its steps once they are taken, with that of the mask.
@@ -190,10 +198,16 @@ impl Trainer {
             }
             Batch::mean_weights(&kept)
         };
-        let (loss, gradient) = if scores_first {
-            self.model.gradient_after_scoring(batch, weigh)?
-        } else {
-            self.model.gradient(batch, &weigh(&unscored)?, None)?
+        let TrainSettings { steps, earlier_steps, seed, .. } = self.settings;
+        let (loss, gradient) = match &self.dropout {
+            Some(dropout) => {
+                let losses = if scores_first { self.model.losses(batch)? } else { unscored };
+                let seed = generator(seed, "dropout of a step", &[earlier_steps + step]).next_u64();
+                let model = self.model.clone().with_dropout(dropout.at(step, steps), seed);
+                model.gradient(batch, &weigh(&losses)?, None)?
+            }
+            None if scores_first => self.model.gradient_after_scoring(batch, weigh)?,
+            None => self.model.gradient(batch, &weigh(&unscored)?, None)?,
         };
         Ok((loss, gradient, kept))
     }
@@ -242,7 +256,7 @@ impl Learner for Trainer {
         &self.metrics
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
+    fn save(&mut self, folder: &Path) -> Result<()> {
         self.model.params().save(&folder.join(Self::WEIGHTS_FILE))?;
         self.save_optimizer(folder)?;
         self.metrics.save(folder)?;

@@ -5,21 +5,27 @@ use tokensift_bilevel::{Bound, Params};
 use tokensift_kernels::{Kernels, Rotary, Value};
 
 use crate::config::Family;
+use crate::dropout::Site;
 use crate::layout::{EMBEDDING, HEAD};
-use crate::{Batch, Config};
+use crate::{Batch, Config, Dropout};
+
+/// Takes the place of every linear layer in the blocks. It is given a layer's name and input.
+pub type Affine<'a> = &'a dyn Fn(&str, &Value) -> Result<Value>;
 
 impl Config {
     /// Everything before the output layer: `[tokens, width]`, after the last norm. With `recompute`,
-    /// no layer keeps its activations.
+    /// no layer keeps its activations, which does not go with `affine`.
     pub(crate) fn trunk(
         &self,
         kernels: Kernels,
         weights: &Bound,
         batch: &Batch,
         recompute: bool,
+        dropout: Option<&Dropout>,
+        affine: Option<Affine>,
     ) -> Result<Value> {
         let rotary = self.rope.table(batch.rows().map(|row| row.len()).max().unwrap_or(0))?;
-        let (pass, heads) = (Pass { config: self, kernels, weights }, self.heads);
+        let (pass, heads) = (Pass { config: self, kernels, weights, dropout, affine }, self.heads);
         pass.run(batch.tokens(), |x, layer| match recompute {
             true => pass.recomputed_block(x, layer, batch.bounds(), &rotary),
             false => pass.block(x, layer, |projected| {
@@ -35,7 +41,13 @@ impl Config {
         tokens: &[u32],
         mut attend: impl FnMut(usize, &Value) -> Result<Value>,
     ) -> Result<Tensor> {
-        let pass = Pass { config: self, kernels: Kernels::FUSED, weights: &params.constants() };
+        let pass = Pass {
+            config: self,
+            kernels: Kernels::FUSED,
+            weights: &params.constants(),
+            dropout: None,
+            affine: None,
+        };
         let hidden = pass
             .run(tokens, |x, layer| pass.block(x, layer, |projected| attend(layer, projected)))?;
         Ok(hidden.tensor().clone())
@@ -58,6 +70,8 @@ struct Pass<'a> {
     config: &'a Config,
     kernels: Kernels,
     weights: &'a Bound,
+    dropout: Option<&'a Dropout>,
+    affine: Option<Affine<'a>>,
 }
 
 impl Pass<'_> {
@@ -67,8 +81,13 @@ impl Pass<'_> {
         mut block: impl FnMut(&Value, usize) -> Result<Value>,
     ) -> Result<Value> {
         let embedded = self.kernels.embedding(self.weights.get(EMBEDDING)?, tokens)?;
+        let embedded = self.drop(embedded, Site::Embedding, 0)?;
         let last = (0..self.config.layers).try_fold(embedded, |x, layer| block(&x, layer))?;
-        self.norm(&last, "final_norm")
+        self.drop(self.norm(&last, "final_norm")?, Site::Output, 0)
+    }
+
+    fn drop(&self, x: Value, site: Site, layer: usize) -> Result<Value> {
+        self.dropout.map_or(Ok(x.clone()), |dropout| dropout.apply(self.kernels, &x, site, layer))
     }
 
     fn recomputed_block(
@@ -84,10 +103,11 @@ impl Pass<'_> {
             own.map(|(name, value)| (name.into(), value)).unzip();
         inputs.push(x);
         let (config, bounds, rotary) = (self.config.clone(), bounds.to_vec(), rotary.clone());
-        let kernels = self.kernels;
+        let (kernels, dropout) = (self.kernels, self.dropout.cloned());
         Value::recomputed(&inputs, move |inputs| {
             let weights = &names.iter().cloned().zip(inputs.iter().cloned()).collect();
-            let pass = Pass { config: &config, kernels, weights };
+            let pass =
+                Pass { config: &config, kernels, weights, dropout: dropout.as_ref(), affine: None };
             pass.block(&inputs[names.len()], layer, |projected| {
                 kernels.attention(projected, &bounds, config.heads, &rotary)
             })
@@ -105,7 +125,8 @@ impl Pass<'_> {
 
         let projected = self.linear(&self.norm(x, &name("attention_norm"))?, &name("qkv"))?;
         let mixed = attend(&projected)?;
-        let attended = kernels.add(x, &self.linear(&mixed, &name("attention_out"))?)?;
+        let attended = self.linear(&mixed, &name("attention_out"))?;
+        let attended = kernels.add(x, &self.drop(attended, Site::Attention, layer)?)?;
 
         let input = if config.parallel_residual { x } else { &attended };
         let wide = self.linear(&self.norm(input, &name("mlp_norm"))?, &name("up"))?;
@@ -113,7 +134,7 @@ impl Pass<'_> {
             Family::GptNeox => kernels.activate(&wide, config.activation)?,
             Family::Llama | Family::Qwen2 => kernels.gate(&wide, config.activation)?,
         };
-        kernels.add(&attended, &self.linear(&active, &name("down"))?)
+        kernels.add(&attended, &self.drop(self.linear(&active, &name("down"))?, Site::Mlp, layer)?)
     }
 
     fn weight_and_bias(&self, layer: &str) -> Result<(&Value, Option<&Value>)> {
@@ -124,6 +145,9 @@ impl Pass<'_> {
     }
 
     fn linear(&self, x: &Value, layer: &str) -> Result<Value> {
+        if let Some(affine) = self.affine {
+            return affine(layer, x);
+        }
         let (weight, bias) = self.weight_and_bias(layer)?;
         self.kernels.linear(x, weight, bias)
     }

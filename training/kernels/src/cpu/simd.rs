@@ -288,3 +288,9 @@ pub(crate) fn exponentiate<S: Simd>(simd: S, values: &mut [f32]) -> (f32, f32) {
     update!(simd, rest, [], |x, []| (x - top).exp());
     (top, simd.reduce_sum_f32s(total) + rest.iter().sum::<f32>())
 }
+
+#[inline(always)]
+pub(crate) fn log_sum_exp<S: Simd>(simd: S, logits: &[f32]) -> f32 {
+    let top = max(simd, logits);
+    top + sum!(simd, [logits], |[x]| (x - top).exp()).ln()
+}

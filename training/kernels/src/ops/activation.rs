@@ -24,6 +24,8 @@ pub enum Activation {
     GeluTanh,
     /// s is the logistic function. As a gate this is SwiGLU.
     Silu,
+    /// s steps from 0 to 1 at 0.
+    Relu,
 }
 
 impl Kernels {
@@ -59,6 +61,7 @@ impl Kernel for Activate {
                 ((x + ((x.sqr()? * x)? * TANH_CUBIC)?)? * TANH_SCALE)?.tanh()?
             }
             Activation::Silu => (x * 0.5)?.tanh()?,
+            Activation::Relu => x.gt(0f64)?.to_dtype(x.dtype())?.affine(2.0, -1.0)?,
         };
         let y = (x * odd.affine(0.5, 0.5)?)?;
         if self.gated { y * &parts[1] } else { Ok(y) }
@@ -104,6 +107,7 @@ fn evaluate<S: Simd>(activation: Activation, x: Lanes<S>) -> (Lanes<S>, Lanes<S>
             let s = x.sigmoid();
             (s, s * (one - s))
         }
+        Activation::Relu => (x.if_below(f32::MIN_POSITIVE, x.splat(0.0), one), x.splat(0.0)),
     };
     (x * s, x.mul_add(slope, s))
 }

@@ -22,11 +22,13 @@ impl Kernels {
             expect_shape("a linear layer's bias", bias.tensor(), &[outer])?;
             inputs.push(bias);
         }
-        self.multiplying_form(&inputs).apply(Linear(self.precision), &inputs, (tokens, outer))
+        let kernel = Linear(self.precision, [x, weight].map(Value::is_tracked));
+        self.multiplying_form(&inputs).apply(kernel, &inputs, (tokens, outer))
     }
 }
 
-struct Linear(Precision);
+/// With whether `x` and the weight need gradients.
+struct Linear(Precision, [bool; 2]);
 
 impl Kernel for Linear {
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
@@ -43,10 +45,10 @@ impl Kernel for Linear {
 
     fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         let (x, weight) = rayon::join(
-            || product(upstream, &Panels::new(inputs[1]), None),
-            || product(upstream.transposed(), &Panels::new(inputs[0]), None),
+            || self.1[0].then(|| product(upstream, &Panels::new(inputs[1]), None)),
+            || self.1[1].then(|| product(upstream.transposed(), &Panels::new(inputs[0]), None)),
         );
-        let mut gradients = vec![x, weight];
+        let mut gradients = vec![x.unwrap_or_default(), weight.unwrap_or_default()];
         if inputs.len() == 3 {
             gradients.push(column_sums(upstream));
         }

@@ -3,11 +3,17 @@
 pub(crate) mod activation;
 pub(crate) mod adamw;
 pub(crate) mod attention;
+mod classes;
+pub(crate) mod dropout;
 mod embedding;
+pub(crate) mod image;
 mod linear;
+mod lstm;
 mod norm;
 pub(crate) mod output;
 mod pooling;
+mod response;
+mod squares;
 pub(crate) mod top_k;
 mod vector;
 
@@ -37,6 +43,11 @@ fn expect_bounds(bounds: &[usize], tokens: usize) -> Result<()> {
     Ok(())
 }
 
+/// The row that `line` belongs to.
+fn row_of(bounds: &[usize], line: usize) -> usize {
+    bounds.partition_point(|&start| start <= line) - 1
+}
+
 fn expect_ids(ids: &[u32], vocabulary: usize) -> Result<()> {
     match ids.iter().find(|&&id| id as usize >= vocabulary) {
         Some(id) => bail!("token id {id} is outside the vocabulary of {vocabulary}"),
@@ -48,4 +59,9 @@ fn expect_ids(ids: &[u32], vocabulary: usize) -> Result<()> {
 fn log_softmax(logits: &Tensor) -> Result<Tensor> {
     let shifted = logits.broadcast_sub(&logits.max_keepdim(D::Minus1)?.detach())?;
     shifted.broadcast_sub(&shifted.exp()?.sum_keepdim(D::Minus1)?.log()?)
+}
+
+fn cross_entropy(logits: &Tensor, targets: &[u32]) -> Result<Tensor> {
+    let targets = Tensor::from_slice(targets, (targets.len(), 1), logits.device())?;
+    log_softmax(logits)?.gather(&targets, 1)?.squeeze(1)?.neg()
 }

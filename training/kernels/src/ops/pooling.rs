@@ -2,7 +2,7 @@
 
 use candle_core::{Result, Tensor};
 
-use super::{expect_bounds, matrix_shape};
+use super::{expect_bounds, matrix_shape, row_of};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_blocks, build_rows, sum_vectors};
 use crate::kernel::Kernel;
@@ -38,7 +38,7 @@ impl Kernel for MeanPool {
 
     fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         vec![build_rows((inputs[0].rows(), inputs[0].cols()), |token, out| {
-            let row = self.0.partition_point(|&start| start <= token) - 1;
+            let row = row_of(&self.0, token);
             let count = (self.0[row + 1] - self.0[row]) as f32;
             out.iter_mut().zip(upstream.row(row)).for_each(|(out, entry)| *out = entry / count);
         })]

@@ -6,7 +6,7 @@ use super::{Divergence, Learned};
 use crate::cpu::gemm::{Output, Panels, product, product_into};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_flat, build_rows};
-use crate::cpu::simd::{Simd, dispatch, exponentiate, max, sum, update};
+use crate::cpu::simd::{Simd, dispatch, exponentiate, log_sum_exp, sum, update};
 
 /// Tokens whose logits exist at once.
 const CHUNK: usize = 384;
@@ -106,12 +106,6 @@ fn cross_entropy<S: Simd>(simd: S, logits: &mut [f32], target: usize, weight: f3
     update!(simd, logits, [], |x, []| x * scale);
     logits[target] -= weight;
     weight * (top - target_logit + total.ln())
-}
-
-#[inline(always)]
-fn log_sum_exp<S: Simd>(simd: S, logits: &[f32]) -> f32 {
-    let top = max(simd, logits);
-    top + sum!(simd, [logits], |[x]| (x - top).exp()).ln()
 }
 
 /// Returns the weighted KL(student ‖ teacher), and replaces `teacher` by the gradient with respect

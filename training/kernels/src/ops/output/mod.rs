@@ -6,7 +6,7 @@ mod scoring;
 
 use candle_core::{DType, Device, Result, Tensor, bail};
 
-use super::{expect_ids, expect_shape, log_softmax, matrix_shape};
+use super::{cross_entropy, expect_ids, expect_shape, log_softmax, matrix_shape};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::storage::with_matrices;
 use crate::kernel::Form;
@@ -112,11 +112,6 @@ fn check(hidden: &Tensor, head: &Tensor, targets: &[u32]) -> Result<()> {
     matrix_shape("the output layer", hidden)?;
     expect_shape("the output layer's input", hidden, &[targets.len(), width])?;
     expect_ids(targets, vocabulary)
-}
-
-fn cross_entropy(logits: &Tensor, targets: &[u32]) -> Result<Tensor> {
-    let targets = Tensor::from_slice(targets, (targets.len(), 1), logits.device())?;
-    log_softmax(logits)?.gather(&targets, 1)?.squeeze(1)?.neg()
 }
 
 impl Learned {

@@ -1,0 +1,231 @@
+//! Tables of samples with an id, numeric features and perhaps a label, and their division by columns.
+
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Float32Array, StringArray};
+use serde_json::Value;
+
+use crate::artifact::Piece;
+use crate::columns::record_batch;
+use crate::error::InFile;
+use crate::table::write_table;
+use crate::{Error, Fields, Images, Result, Shard};
+
+/// Which columns are what.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SampleLayout {
+    /// The column that names each sample.
+    pub id: String,
+    /// Whether samples are numbered if there is no such column.
+    pub may_number: bool,
+    /// The column of labels, which is never a feature.
+    pub label: String,
+    /// Whether that must be there. If not, it must not.
+    pub has_labels: bool,
+    /// Where the features come from.
+    pub features: Features,
+}
+
+/// Where the features come from.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Features {
+    /// There are none.
+    None,
+    /// Every other column is one.
+    Columns,
+    /// The words of this column are hashed to this many. Each is log(1 + count), and each sample's
+    /// are scaled to length 1.
+    Words(String, usize),
+}
+
+impl SampleLayout {
+    /// Labelled samples with an id, and features in all other columns.
+    pub fn new(id: &str, label: &str) -> Self {
+        Self {
+            id: id.into(),
+            may_number: false,
+            label: label.into(),
+            has_labels: true,
+            features: Features::Columns,
+        }
+    }
+}
+
+/// Samples, all in memory.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Samples {
+    /// As text, so that 7 and "7" are the same.
+    pub ids: Vec<String>,
+    /// As text. Empty if there are none.
+    pub labels: Vec<String>,
+    /// The names of the features.
+    pub columns: Vec<String>,
+    /// The features, sample after sample.
+    pub values: Vec<f32>,
+}
+
+fn name_in(fields: &Fields, column: &str) -> Result<String, String> {
+    match fields.get(column)? {
+        Value::String(text) if !text.trim().is_empty() => Ok(text.trim().into()),
+        value @ (Value::Number(_) | Value::Bool(_)) => Ok(value.to_string()),
+        other => Err(format!("column {column:?} holds {other}, which names nothing")),
+    }
+}
+
+fn number(column: &str, json: &str) -> Result<f32, String> {
+    let number = match json.trim_matches('"').trim() {
+        "true" => Some(1.0),
+        "false" => Some(0.0),
+        text => text.parse().ok().filter(|number: &f32| number.is_finite()),
+    };
+    let shown = || json.chars().take(40).collect::<String>();
+    number
+        .ok_or_else(|| format!("column {column:?} holds {}, which is not a finite number", shown()))
+}
+
+fn push_words(text: &str, buckets: usize, values: &mut Vec<f32>) {
+    let mut counts = vec![0f32; buckets];
+    for word in text
+        .to_lowercase()
+        .split(|sign: char| !sign.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+    {
+        counts[(xxhash_rust::xxh3::xxh3_64(word.as_bytes()) % buckets as u64) as usize] += 1.0;
+    }
+    let length = counts.iter().map(|count| count.ln_1p().powi(2)).sum::<f32>().sqrt();
+    values.extend(counts.iter().map(|count| count.ln_1p() / length.max(f32::MIN_POSITIVE)));
+}
+
+impl Samples {
+    /// Reads tables in any of the formats of shards. Images become a column for each of their numbers.
+    pub fn read(files: &[Shard], layout: &SampleLayout) -> Result<Self> {
+        if layout.may_number && files.first().map(Images::is_format_of).transpose()? == Some(true) {
+            return Ok(Self::of_images(&Images::read(files)?));
+        }
+        let (mut samples, mut places, mut seen) = (Self::default(), HashMap::new(), HashSet::new());
+        let mut needed = Vec::from_iter(layout.has_labels.then_some(layout.label.as_str()));
+        needed.extend((!layout.may_number).then_some(layout.id.as_str()));
+        if let Features::Words(column, buckets) = &layout.features {
+            samples.columns = (0..*buckets).map(|bucket| format!("word_{bucket}")).collect();
+            needed.push(column);
+        }
+        for file in files {
+            file.each_record(&needed, |fields| {
+                let id = match layout.may_number && !fields.has(&layout.id) {
+                    true => samples.ids.len().to_string(),
+                    false => name_in(fields, &layout.id)?,
+                };
+                if !seen.insert(id.clone()) {
+                    return Err(format!("the id {id:?} is there a second time"));
+                }
+                if layout.has_labels {
+                    samples.labels.push(name_in(fields, &layout.label)?);
+                } else if fields.has(&layout.label) {
+                    return Err(format!(
+                        "has the column {:?}, but only the first party may hold labels",
+                        layout.label
+                    ));
+                }
+                match &layout.features {
+                    Features::None => {}
+                    Features::Columns => samples.push_columns(fields, layout, &mut places)?,
+                    Features::Words(column, buckets) => match fields.get(column)? {
+                        Value::String(text) => push_words(&text, *buckets, &mut samples.values),
+                        _ => return Err(format!("column {column:?} holds no text")),
+                    },
+                }
+                samples.ids.push(id);
+                Ok(())
+            })?;
+        }
+        Ok(samples)
+    }
+
+    /// The first record decides which columns there are. `places` has their numbers.
+    fn push_columns(
+        &mut self,
+        fields: &Fields,
+        layout: &SampleLayout,
+        places: &mut HashMap<String, usize>,
+    ) -> Result<(), String> {
+        let is_feature = |name: &str| {
+            ![&layout.id, &layout.label].iter().any(|other| other.eq_ignore_ascii_case(name))
+        };
+        let features = || fields.entries().filter(|(name, _)| is_feature(name));
+        if self.ids.is_empty() {
+            self.columns = features().map(|(name, _)| name.into()).collect();
+            places.extend(self.columns.iter().cloned().zip(0..));
+        }
+        let start = self.values.len();
+        self.values.resize(start + self.columns.len(), f32::NAN);
+        for (usual, (name, json)) in features().enumerate() {
+            let place = self.columns.get(usual).filter(|&usual| usual == name).map(|_| usual);
+            let place = place.or_else(|| places.get(name).copied());
+            let place = place.ok_or_else(|| {
+                format!("has the column {name:?}, which the first record has not")
+            })?;
+            self.values[start + place] = number(name, json)?;
+        }
+        match self.values[start..].iter().position(|value| value.is_nan()) {
+            Some(place) => Err(format!("has nothing in the column {:?}", self.columns[place])),
+            None => Ok(()),
+        }
+    }
+
+    fn of_images(images: &Images) -> Self {
+        let (count, size) = (images.labels().len(), images.shape().iter().product());
+        Self {
+            ids: (0..count).map(|number| number.to_string()).collect(),
+            labels: images.labels().iter().map(u8::to_string).collect(),
+            columns: (0..size).map(|place: usize| format!("pixel_{place}")).collect(),
+            values: (0..count)
+                .flat_map(|number| images.image(number))
+                .map(|&byte| f32::from(byte) / 255.0)
+                .collect(),
+        }
+    }
+
+    /// The numbers of the samples in the order of their ids, which is the same for every party.
+    pub fn order(&self) -> Vec<usize> {
+        let mut order: Vec<usize> = (0..self.ids.len()).collect();
+        order.sort_unstable_by_key(|&number| &self.ids[number]);
+        order
+    }
+
+    /// The name of the file of `party`.
+    pub fn file_of(party: usize) -> String {
+        format!("party-{party}.parquet")
+    }
+
+    /// Writes a file for each of `parties` into `folder`, with the ids and a stretch of the features.
+    /// The first gets the labels too.
+    pub fn split(&self, layout: &SampleLayout, parties: u32, folder: &Path) -> Result<()> {
+        let width = self.columns.len();
+        if width < parties as usize {
+            return Err(Error::new(
+                "the table",
+                format!("has {width} features, too few for {parties} parties"),
+            ));
+        }
+        let texts = |texts: &[String]| Arc::new(StringArray::from_iter_values(texts)) as ArrayRef;
+        for party in (0..parties).filter_map(|party| Piece::new(party, parties)) {
+            let mut columns = vec![(layout.id.as_str(), texts(&self.ids))];
+            columns
+                .extend((party.index() == 0).then(|| (layout.label.as_str(), texts(&self.labels))));
+            for place in party.of(width as u64).map(|place| place as usize) {
+                let values = Float32Array::from_iter_values(
+                    self.values[place..].iter().step_by(width).copied(),
+                );
+                columns.push((&self.columns[place], Arc::new(values)));
+            }
+            let path = folder.join(Self::file_of(party.index() as usize));
+            write_table(&path, &record_batch(columns).in_file(&path)?)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,88 @@
+//! Finds the parties' files, and starts the parties: as threads, or one on each MPI rank.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use tokensift_datasets::artifact::Artifact;
+use tokensift_datasets::{Error, Samples};
+use tokensift_tuning::bambi::{BambiSettings, Federation, Files, Party, Wire, channel};
+
+use crate::cli::Misuse;
+use crate::team::Team;
+
+/// `given`, or the files in it if it is one folder that `split` wrote. None of them is opened.
+fn listed(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let [folder] = given else { return Ok(given.into()) };
+    let folder: &Path = &match folder.starts_with("s3:") && Artifact::exists(folder) {
+        true => Artifact::open(folder)?.path().to_owned(),
+        false if folder.is_dir() => folder.clone(),
+        false => return Ok(given.into()),
+    };
+    Artifact::refuse_unfinished(folder)?;
+    let files: Vec<_> = (0..)
+        .map(|party| folder.join(Samples::file_of(party)))
+        .take_while(|file| file.exists())
+        .collect();
+    let wanted = Artifact::read_manifest(folder)?
+        .and_then(|manifest| manifest.settings.get("parties")?.as_u64());
+    if files.is_empty() || wanted.is_some_and(|wanted| wanted != files.len() as u64) {
+        bail!(
+            Error::new(folder, format!("has no {}", Samples::file_of(files.len())))
+                .help("name each party's file, or a folder that split wrote")
+        );
+    }
+    Ok(files)
+}
+
+pub(super) fn find(training: &[PathBuf], test: &[PathBuf]) -> Result<Vec<Files>> {
+    let (training, test) = (listed(training)?, listed(test)?);
+    if !test.is_empty() && test.len() != training.len() {
+        bail!(Misuse(format!(
+            "there are {} parties, but --test has {} files",
+            training.len(),
+            test.len()
+        )));
+    }
+    Ok(training
+        .into_iter()
+        .enumerate()
+        .map(|(party, training)| Files { training, test: test.get(party).cloned() })
+        .collect())
+}
+
+/// Has the leader `lead` the parties, while any other rank is one of them, and gets `None`.
+pub(super) fn gathered<T>(
+    files: &[Files],
+    settings: &BambiSettings,
+    team: &Team,
+    lead: impl FnOnce(&mut Federation) -> Result<T>,
+) -> Result<Option<T>> {
+    let party =
+        |number: usize, wire| Party::new(number, files[number].clone(), settings.clone(), wire);
+    if team.size() > 1 && team.size() as usize != files.len() {
+        bail!(Misuse(format!(
+            "there are {} parties, but {} ranks; each party needs one",
+            files.len(),
+            team.size()
+        )));
+    }
+    if let Some(wire) = team.wire_to(0) {
+        return Ok(party(team.rank() as usize, wire).serve().map(|()| None)?);
+    }
+    // A thread that waits for a message must not be one that another party's kernels count on.
+    let threads = rayon::current_num_threads().div_ceil(files.len() / team.size() as usize);
+    let start = |number: usize| -> Result<Box<dyn Wire>> {
+        if let Some(wire) = team.wire_to(number as u32) {
+            return Ok(wire);
+        }
+        let [ours, theirs] = channel();
+        let party = party(number, theirs);
+        // The server is told of its errors, and the pool lasts until it is done.
+        rayon::ThreadPoolBuilder::new().num_threads(threads).build()?.spawn(|| drop(party.serve()));
+        Ok(ours)
+    };
+    let mut parties = Federation::new((0..files.len()).map(start).collect::<Result<_>>()?);
+    let result = lead(&mut parties)?;
+    parties.dismiss();
+    Ok(Some(result))
+}

@@ -1,0 +1,26 @@
+//! BAMBI: bilevel optimization among parties that each hold some columns of one table.
+//!
+//! ```text
+//! upper level   min over x    f = the loss of Σₘ Tₘ(xₘ, aₘ)·yₘ*(x)                on the upper set
+//! lower level   y* = argmin   g = that loss + Σₘ cₘ(xₘ)·‖yₘ‖²                     on the lower set
+//! ```
+//!
+//! Party m alone knows its columns aₘ and its weights xₘ and yₘ. In Problem 1, x is a network T and c a
+//! constant; in Problem 2, T is the identity and x is log c. The first party also holds the labels, and
+//! as the [`Server`] it tells all, each of them a [`Party`], what to do, by [`Message`]s alone.
+
+mod features;
+mod message;
+mod party;
+mod privacy;
+mod server;
+mod sets;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+pub use self::message::{Message, Wire, channel};
+pub use self::party::{Files, Party};
+pub use self::privacy::NoiseKey;
+pub use self::server::{Federation, Server};
+pub use self::settings::{BambiSettings, Loss, Problem};

@@ -1,0 +1,281 @@
+//! The holder of the labels, which adds up the parties' outputs and hands back gradients.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+use tokensift_datasets::{Error as FileError, Features, InFile, Metrics};
+use tokensift_lm::{Error, Learner, Result};
+
+use super::privacy::Targets;
+use super::sets::Sets;
+use super::{BambiSettings, Files, Loss, Message, NoiseKey, Wire};
+
+/// More are taken for a column of numbers that is no label.
+const MOST_CLASSES: usize = 10_000;
+
+/// The lines to all parties, the server's own first.
+pub struct Federation(Vec<Box<dyn Wire>>);
+
+impl Federation {
+    /// A [`Party`](super::Party) must be serving at the other end of each of `wires`.
+    pub fn new(wires: Vec<Box<dyn Wire>>) -> Self {
+        Self(wires)
+    }
+
+    fn tell(&mut self, message: Message) {
+        self.0.iter_mut().for_each(|wire| wire.send(message.clone()));
+    }
+
+    /// What `read` finds in each party's next message, or else gives back.
+    fn hear<T>(&mut self, read: impl Fn(Message) -> Result<T, Message>) -> Result<Vec<T>> {
+        self.0.iter_mut().map(|wire| read(wire.receive()?).map_err(Message::unexpected)).collect()
+    }
+
+    fn have_done(&mut self, message: Message) -> Result<()> {
+        self.tell(message);
+        self.hear(|answer| if answer == Message::Done { Ok(()) } else { Err(answer) }).map(drop)
+    }
+
+    /// The sum of the parties' outputs, in their order, so that it does not depend on who is quickest.
+    fn outputs(&mut self, count: usize) -> Result<Vec<f32>> {
+        let mut sums = vec![0.0; count];
+        for outputs in self.hear(|message| match message {
+            Message::Outputs(outputs) if outputs.len() == count => Ok(outputs),
+            other => Err(other),
+        })? {
+            sums.iter_mut().zip(outputs).for_each(|(sum, output)| *sum += output);
+        }
+        Ok(sums)
+    }
+
+    /// For each party, the path and the hash of each of its files.
+    pub fn fingerprints(&mut self) -> Result<Vec<Vec<(PathBuf, String)>>> {
+        self.tell(Message::Identify);
+        self.hear(
+            |message| {
+                if let Message::Fingerprints(files) = message { Ok(files) } else { Err(message) }
+            },
+        )
+    }
+
+    /// Ends the parties' work.
+    pub fn dismiss(mut self) {
+        self.tell(Message::Stop);
+    }
+}
+
+/// Fails unless a party's file `path` has the `ids` that the labels' file `own_path` has.
+fn check_ids(ids: &[String], path: &Path, own: &[String], own_path: &Path) -> Result<()> {
+    if ids == own {
+        return Ok(());
+    }
+    let lacking = |these: &[String], there: &[String]| {
+        let there: HashSet<_> = there.iter().collect();
+        let lacking: Vec<_> = these.iter().filter(|id| !there.contains(id)).collect();
+        format!(
+            "{}{}",
+            lacking.len(),
+            lacking.first().map_or(String::new(), |id| format!(" (such as {id:?})"))
+        )
+    };
+    let (other, missing, extra) = (own_path.display(), lacking(own, ids), lacking(ids, own));
+    let cause = format!(
+        "its ids do not line up with the {} of {other}: it lacks {missing}, and has {extra} more",
+        own.len()
+    );
+    Err(FileError::new(path, cause).help("give every party the same samples").into())
+}
+
+/// Leads a [`Federation`] through Algorithm 1.
+pub struct Server<'a> {
+    parties: &'a mut Federation,
+    settings: BambiSettings,
+    sets: Sets,
+    classes: Vec<String>,
+    /// For the metrics, which no party is sent.
+    labels: Vec<usize>,
+    targets: Targets,
+    /// Of each party.
+    columns: Vec<usize>,
+    metrics: Metrics,
+}
+
+impl<'a> Server<'a> {
+    /// Has all read their `files`, and reads the labels from the first. If the settings have an ε, and
+    /// the files are sound, `key` is asked for the secret of the noise.
+    pub fn start(
+        parties: &'a mut Federation,
+        files: &[Files],
+        settings: BambiSettings,
+        key: impl FnOnce() -> Result<NoiseKey>,
+    ) -> Result<Self> {
+        parties.tell(Message::Load);
+        let own = files[0].read(0, Features::None, &settings)?;
+        let heard = parties.hear(|message| {
+            if let Message::Ids(ids, columns) = message { Ok((ids, columns)) } else { Err(message) }
+        })?;
+        let paths = |files: &Files| {
+            [Some(files.training.clone()), files.test.clone()].into_iter().flatten()
+        };
+        for ((ids, _), theirs) in heard.iter().zip(files) {
+            for (((ids, path), own), own_path) in
+                ids.iter().zip(paths(theirs)).zip(&own.ids).zip(paths(&files[0]))
+            {
+                check_ids(ids, &path, own, &own_path)?;
+            }
+        }
+        let path = &files[0].training;
+        let sets = Sets::new(&own.ids, &settings)
+            .ok_or("has too few samples for a lower, an upper and a test set")
+            .in_file(path)?;
+        let classes = Vec::from_iter(BTreeSet::from_iter(&own.samples.labels).into_iter().cloned());
+        if !(2..=MOST_CLASSES).contains(&classes.len()) {
+            let cause = format!(
+                "its column {:?} has {} classes, but 2 to {MOST_CLASSES} are needed",
+                settings.label,
+                classes.len()
+            );
+            return Err(FileError::new(path, cause).into());
+        }
+        let labels: Vec<_> = own
+            .samples
+            .labels
+            .iter()
+            .map(|label| classes.partition_point(|class| class < label))
+            .collect();
+        let targets = match settings.epsilon {
+            Some(epsilon) => Targets::private(
+                &labels,
+                classes.len(),
+                epsilon,
+                settings.raw_noise || settings.loss == Loss::Squared,
+                &key()?,
+            ),
+            None => Targets::Vectors(Targets::exact(&labels, classes.len())),
+        };
+        parties.tell(Message::Start(classes.len()));
+        let columns = heard.into_iter().map(|(_, columns)| columns).collect();
+        Ok(Self {
+            parties,
+            settings,
+            sets,
+            classes,
+            labels,
+            targets,
+            columns,
+            metrics: Metrics::default(),
+        })
+    }
+
+    /// Turns the summed `outputs` on `samples` into predictions. Returns their mean loss and accuracy.
+    fn predict(&self, outputs: &mut [f32], samples: &[usize]) -> [f64; 2] {
+        let mut sums = [0.0; 2];
+        for (line, &sample) in outputs.chunks_mut(self.classes.len()).zip(samples) {
+            let label = self.labels[sample];
+            let (best, top) =
+                line.iter().copied().enumerate().fold((0, f32::NEG_INFINITY), |best, own| {
+                    if own.1 > best.1 { own } else { best }
+                });
+            let loss = match self.settings.loss {
+                Loss::Squared => {
+                    (line.iter().map(|output| output * output).sum::<f32>() + 1.0) / 2.0
+                        - line[label]
+                }
+                Loss::CrossEntropy => {
+                    let gap = top - line[label];
+                    line.iter_mut().for_each(|logit| *logit = (*logit - top).exp());
+                    let total: f32 = line.iter().sum();
+                    line.iter_mut().for_each(|raised| *raised /= total);
+                    gap + total.ln()
+                }
+            };
+            sums = [sums[0] + f64::from(loss), sums[1] + f64::from(best == label)];
+        }
+        sums.map(|sum| sum / samples.len() as f64)
+    }
+
+    /// Answers the parties' outputs of `runs` models on `samples`. Returns the first's loss and accuracy.
+    fn answer(&mut self, samples: &[usize], runs: usize) -> Result<[f64; 2]> {
+        let (classes, step) = (self.classes.len(), self.metrics.steps() + 1);
+        let mut outputs = self.parties.outputs(runs * samples.len() * classes)?;
+        let figures: Vec<_> = outputs
+            .chunks_mut(samples.len() * classes)
+            .map(|run| self.predict(run, samples))
+            .collect();
+        Error::check_finite(
+            figures.iter().map(|figures| figures[0]).sum(),
+            "the loss",
+            step,
+            "--lower-lr or --upper-lr",
+        )?;
+        for (line, &sample) in outputs.chunks_mut(classes).zip(samples.iter().cycle()) {
+            self.targets.subtract_from(line, sample);
+        }
+        self.parties.tell(Message::Gradients(outputs));
+        Ok(figures[0])
+    }
+
+    /// Has each party write its model into `folder`, and returns the counts of the result.
+    pub fn finish(self, folder: &Path) -> Result<Value> {
+        self.parties.tell(Message::Evaluate);
+        let mut figures = Vec::new();
+        for set in [&self.sets.upper, &self.sets.test] {
+            let mut outputs = self.parties.outputs(set.len() * self.classes.len())?;
+            figures.push(self.predict(&mut outputs, set));
+        }
+        Error::check_finite(
+            figures[0][0],
+            "the loss",
+            self.metrics.steps(),
+            "--lower-lr or --upper-lr",
+        )?;
+        self.parties.have_done(Message::Finish(folder.into()))?;
+        let path = folder.join("classes.json");
+        std::fs::write(&path, format!("{:#}\n", json!(self.classes))).in_file(&path)?;
+        self.metrics.write(folder)?;
+        let mut counts = json!({
+            "parties": self.columns.len(), "steps": self.metrics.steps(),
+            "lower_samples": self.sets.lower.len(), "upper_samples": self.sets.upper.len(), "test_samples": self.sets.test.len(),
+            "upper_loss": figures[0][0], "upper_accuracy": figures[0][1], "test_loss": figures[1][0], "test_accuracy": figures[1][1],
+            "flops": self.columns.iter().map(|&columns| self.settings.flops(columns, self.classes.len())).sum::<f64>(),
+        });
+        self.settings.epsilon.iter().for_each(|&epsilon| counts["epsilon_spent"] = epsilon.into());
+        Ok(counts)
+    }
+}
+
+impl Learner for Server<'_> {
+    fn step(&mut self) -> Result<(f64, usize)> {
+        let (step, directions) = (self.metrics.steps(), self.settings.directions);
+        self.parties.tell(Message::Step(step));
+        let mut lower_loss = f64::NAN;
+        for turn in 0..self.settings.lower_steps {
+            [lower_loss, _] = self.answer(&self.sets.batch(step, Some(turn)), directions + 1)?;
+        }
+        let [loss, accuracy] = self.answer(&self.sets.batch(step, None), 1)?;
+        let parts = self.parties.hear(|message| match message {
+            Message::Slopes(slopes) if slopes.len() == directions => Ok(slopes),
+            other => Err(other),
+        })?;
+        let slopes =
+            (0..directions).map(|direction| parts.iter().map(|slopes| slopes[direction]).sum());
+        self.parties.tell(Message::Slopes(slopes.collect()));
+        self.metrics.push(&json!({"step": step + 1, "lower_loss": lower_loss, "upper_loss": loss, "upper_accuracy": accuracy}));
+        Ok((loss, 0))
+    }
+
+    fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    fn save(&mut self, folder: &Path) -> Result<()> {
+        self.parties.have_done(Message::Save(folder.into()))?;
+        Ok(self.metrics.save(folder)?)
+    }
+
+    fn restore(&mut self, folder: &Path) -> Result<()> {
+        self.metrics = Metrics::restore(folder)?;
+        self.parties.have_done(Message::Restore(folder.into()))
+    }
+}
