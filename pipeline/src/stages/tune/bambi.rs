@@ -18,7 +18,7 @@ use crate::stages::learn::drive;
 use crate::stages::{Stage, set};
 use crate::team::Team;
 use crate::terminal::log;
-use crate::values::{at_least, fraction, one_of, positive};
+use crate::values::{at_least, fraction, not_negative, one_of, positive};
 
 const NOISE: &str = "noise";
 
@@ -45,7 +45,7 @@ pub(crate) struct TuneBambi {
     /// The loss of both levels
     #[arg(long, default_value = "cross-entropy", value_parser = one_of([("cross-entropy", Loss::CrossEntropy), ("squared", Loss::Squared)]))]
     loss: Loss,
-    /// Upper steps, K [default: 1000, or 300 for regularization]
+    /// Upper steps, K [default: 400, or 300 for regularization]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     steps: Option<u64>,
     /// Lower steps before each, N [default: 5]
@@ -57,13 +57,16 @@ pub(crate) struct TuneBambi {
     /// The length of the difference along them, mu [default: 0.001, or 0.1 for regularization]
     #[arg(long, value_name = "X", value_parser = positive)]
     smoothing: Option<f64>,
+    /// What the zeroth-order term of the hypergradient counts for [default: 1]
+    #[arg(long, value_name = "X", value_parser = not_negative)]
+    indirect_weight: Option<f64>,
     /// Samples in a batch, B [default: 256]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     batch_size: Option<u64>,
     /// The upper level's peak learning rate, alpha [default: 0.002, or 0.05 for regularization]
     #[arg(long, value_name = "X", value_parser = positive)]
     upper_lr: Option<f64>,
-    /// The lower level's step size, beta [default: 0.01]
+    /// The lower level's step size, beta [default: 1e-5, or 0.01 for regularization]
     #[arg(long, value_name = "X", value_parser = positive)]
     lower_lr: Option<f64>,
     /// The weight of the classifier's squared norm, or where it starts, gamma [default: 0.001]
@@ -99,6 +102,7 @@ impl TuneBambi {
         set(&mut settings.lower_steps, self.lower_steps);
         set(&mut settings.directions, self.directions.map(usize::from));
         set(&mut settings.smoothing, self.smoothing);
+        set(&mut settings.indirect_weight, self.indirect_weight);
         set(&mut settings.batch_size, self.batch_size.map(|size| size as usize));
         set(&mut settings.upper_lr, self.upper_lr);
         set(&mut settings.lower_lr, self.lower_lr);

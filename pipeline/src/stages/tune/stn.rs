@@ -32,8 +32,8 @@ pub(crate) struct TuneStn {
     /// The folder to write
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// One run of a Self-Tuning Network, or several of the plain one as a baseline
-    #[arg(long, default_value = "stn", value_parser = one_of([("stn", Search::Stn), ("grid", Search::Grid), ("random", Search::Random)]))]
+    /// One run of a Self-Tuning Network, several of the plain one as a baseline, or one at the starts
+    #[arg(long, default_value = "stn", value_parser = one_of([("stn", Search::Stn), ("grid", Search::Grid), ("random", Search::Random), ("none", Search::None)]))]
     search: Search,
     /// Training steps in a run [default: 20 epochs]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
@@ -169,10 +169,12 @@ impl Stage for TuneStn {
     fn check(&self) -> Result<(), Misuse> {
         check_distinct("--start", self.start.iter().map(|start| &start.0))?;
         match self.search {
-            Search::Stn if self.trials.is_some() => {
+            Search::Stn | Search::None if self.trials.is_some() => {
                 Err(Misuse("--trials needs --search grid or random".into()))
             }
-            Search::Grid | Search::Random if self.upper != UpperOptions::default() => {
+            Search::Grid | Search::Random | Search::None
+                if self.upper != UpperOptions::default() =>
+            {
                 Err(Misuse("the options of the upper level need --search stn".into()))
             }
             _ => self.network.check(),

@@ -88,7 +88,18 @@ impl Features {
         if settings.problem == Problem::Regularization {
             x.set(LOG_PENALTY, Tensor::new(&[settings.penalty.ln() as f32], CPU)?);
         }
-        y.set(WEIGHT, Tensor::zeros((classes, inputs), DType::F32, CPU)?);
+        // Behind a y of zero, a network would get no direct gradient.
+        let deviation =
+            if settings.hidden.is_empty() { 0.0 } else { (3.0 * inputs as f64).powf(-0.5) };
+        y.set(
+            WEIGHT,
+            normal(
+                &[classes, inputs],
+                deviation,
+                &mut generator(settings.seed, "bambi classifier", &[party as u64]),
+                CPU,
+            )?,
+        );
         if party == 0 {
             y.set(BIAS, Tensor::zeros(classes, DType::F32, CPU)?);
         }

@@ -164,31 +164,54 @@ impl Party {
     /// Lines 5 to 15: y under each of `xs`, after the same N steps from the same start.
     fn solve_lower(&mut self, state: &State, xs: &[Params], step: u64) -> Result<Vec<Params>> {
         let (mut ys, settings) = (vec![state.y.clone(); xs.len()], self.settings.clone());
-        for turn in 0..settings.lower_steps {
-            let columns = state.features.of(&state.sets.batch(step, Some(turn)))?;
-            let bound: Vec<_> = ys.iter().map(Params::variables).collect();
-            let output = |(x, y): (&Params, _)| {
-                Ok(classify(y, &represent(&x.constants(), &columns, &settings)?)?)
+        // x stands still here, so several batches go through its network at once.
+        let at_once =
+            if settings.hidden.is_empty() { 1 } else { CHUNK.div_ceil(settings.batch_size) };
+        for turns in Vec::from_iter(0..settings.lower_steps).chunks(at_once) {
+            let samples: Vec<_> =
+                turns.iter().flat_map(|&turn| state.sets.batch(step, Some(turn))).collect();
+            let columns = state.features.of(&samples)?;
+            let batches = |x: &Params| {
+                Ok(represent(&x.constants(), &columns, &settings)?
+                    .tensor()
+                    .chunk(turns.len(), 0)?)
             };
-            let outputs = xs.iter().zip(&bound).map(output).collect::<Result<Vec<_>>>()?;
-            for (run, slopes) in self.exchange(&Vec::from_iter(&outputs))?.into_iter().enumerate() {
-                let moved = ys[run].combine(
-                    1.0,
-                    &bound[run].gradient_from(&outputs[run], slopes)?,
-                    -settings.lower_lr,
-                )?;
-                // The penalty's step is implicit, so that no c, however large, makes y diverge.
-                let shrunk = (moved.get(WEIGHT)?
-                    / (1.0 + 2.0 * settings.lower_lr * penalty(&xs[run], &settings)?))?;
-                ys[run] = moved;
-                ys[run].set(WEIGHT, shrunk);
+            let represented = xs.iter().map(batches).collect::<Result<Vec<_>>>()?;
+            for turn in 0..turns.len() {
+                self.descend(xs, &mut ys, represented.iter().map(|batches| &batches[turn]))?;
             }
         }
         Ok(ys)
     }
 
+    /// Lines 7 to 14: one step of each of `ys`, on the batch that is `represented` under each of `xs`.
+    fn descend<'a>(
+        &mut self,
+        xs: &[Params],
+        ys: &mut [Params],
+        represented: impl Iterator<Item = &'a Tensor>,
+    ) -> Result<()> {
+        let (bound, rate) =
+            (ys.iter().map(Params::variables).collect::<Vec<_>>(), self.settings.lower_lr);
+        let outputs = bound
+            .iter()
+            .zip(represented)
+            .map(|(y, batch)| classify(y, &Value::constant(batch.clone())));
+        let outputs = outputs.collect::<Result<Vec<_>, _>>()?;
+        for (run, slopes) in self.exchange(&Vec::from_iter(&outputs))?.into_iter().enumerate() {
+            ys[run] =
+                ys[run].combine(1.0, &bound[run].gradient_from(&outputs[run], slopes)?, -rate)?;
+            // The penalty's step is implicit, so that no c, however large, makes y diverge.
+            let shrunk =
+                (ys[run].get(WEIGHT)? / (1.0 + 2.0 * rate * penalty(&xs[run], &self.settings)?))?;
+            ys[run].set(WEIGHT, shrunk);
+        }
+        Ok(())
+    }
+
     fn step(&mut self, state: &mut State, step: u64) -> Result<()> {
-        let BambiSettings { directions, smoothing, seed, steps, upper_lr, .. } = self.settings;
+        let BambiSettings { directions, smoothing, seed, steps, upper_lr, indirect_weight, .. } =
+            self.settings;
         let mut random = generator(seed, "bambi directions", &[self.number as u64, step]);
         let direction =
             |_| state.x.map(|_, tensor| normal(tensor.dims(), 1.0, &mut random, &Device::Cpu));
@@ -220,10 +243,9 @@ impl Party {
         let direct = state
             .x
             .map(|name, tensor| gradient.get(name).cloned().or_else(|_| tensor.zeros_like()))?;
-        state.hypergradient = us
-            .iter()
-            .zip(slopes)
-            .try_fold(direct, |sum, (u, slope)| sum.combine(1.0, u, slope / directions as f64))?;
+        state.hypergradient = us.iter().zip(slopes).try_fold(direct, |sum, (u, slope)| {
+            sum.combine(1.0, u, indirect_weight * slope / directions as f64)
+        })?;
         let rate = Schedule { peak: upper_lr, warmup_steps: steps / 20, steps, decay: Decay::Wsd }
             .rate(step);
         state.optimizer.step(&mut state.x, &state.hypergradient, rate, None)?;

@@ -38,6 +38,8 @@ pub struct BambiSettings {
     pub directions: usize,
     /// How far x goes along them: μ.
     pub smoothing: f64,
+    /// What the zeroth-order term of equation 5 counts for. The paper has 1.
+    pub indirect_weight: f64,
     /// Samples in a batch: B.
     pub batch_size: usize,
     /// Adam's peak rate for x: α.
@@ -71,13 +73,15 @@ impl BambiSettings {
         Self {
             problem,
             loss: Loss::CrossEntropy,
-            steps: if learns_networks { 1000 } else { 300 },
+            steps: if learns_networks { 400 } else { 300 },
             lower_steps: 5,
             directions: 1,
             smoothing: if learns_networks { 1e-3 } else { 0.1 },
+            indirect_weight: 1.0,
             batch_size: 256,
             upper_lr: if learns_networks { 2e-3 } else { 0.05 },
-            lower_lr: 0.01,
+            // The noise of the zeroth-order term grows with β, and with the root of the size of x.
+            lower_lr: if learns_networks { 1e-5 } else { 0.01 },
             penalty: 1e-3,
             hidden: if learns_networks { vec![128, 128, 128, 64] } else { Vec::new() },
             upper_share: if learns_networks { 0.5 } else { 0.25 },

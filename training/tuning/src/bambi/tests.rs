@@ -158,7 +158,9 @@ fn the_zeroth_order_hypergradient_converges_to_the_exact_one_on_a_quadratic() {
     // With two parameters, the error of Q directions is √(3 / Q) of the gradient.
     let errors = [4, 64, 1024].map(error);
     println!("exact {exact:?}; relative errors at 4, 64 and 1,024 directions: {errors:.3?}");
-    assert!(errors.iter().zip([4.0, 64.0, 1024.0]).all(|(error, q)| *error < 1.5 * f64::sqrt(3.0 / q)));
+    assert!(
+        errors.iter().zip([4.0, 64.0, 1024.0]).all(|(error, q)| *error < 1.5 * f64::sqrt(3.0 / q))
+    );
 }
 
 /// Labels that have nothing to do with the columns, so only messages can tell of them.
@@ -201,7 +203,9 @@ fn messages_hold_only_what_the_algorithm_sends() {
         format!("gets Load, sends the ids, gets Start(3), {}, {}, gets Stop", step(0), step(1));
     assert_eq!(record.iter().map(outline).collect::<Vec<_>>().join(", "), wanted);
 
-    // At first y is 0. So the outputs are too, whatever the columns, and θ is 1/C less the label.
+    // In a linear model y starts at 0. So the outputs are too, whatever the columns, and θ is 1/C less the label.
+    (settings.problem, settings.hidden) = (Problem::Regularization, Vec::new());
+    let (_, record) = data.run(&settings);
     assert_eq!(record[4].1, Message::Outputs(vec![0.0; 75]));
     let batch = data.sets(&settings).batch(0, Some(0));
     let first = batch.iter().flat_map(|&sample| {

@@ -18,6 +18,9 @@ pub(super) fn points(
 ) -> Vec<Vec<f64>> {
     let (mut random, tuned) =
         (generator(seed, "search", &[]), space.iter().filter(|one| one.is_tuned).count());
+    if search == Search::None {
+        return vec![values(space, |_, one| one.start)];
+    }
     if search == Search::Random {
         return (0..trials).map(|_| values(space, |_, one| one.at(random.random()))).collect();
     }

@@ -14,6 +14,8 @@ pub enum Search {
     Grid,
     /// By such runs at uniform draws.
     Random,
+    /// Not at all: by one such run at their starts, as a control.
+    None,
 }
 
 /// The letters are those of the paper's Algorithm 1.
@@ -84,7 +86,11 @@ impl StnSettings {
     /// The runs that it takes.
     pub fn runs(&self, size: &Size) -> u64 {
         let matching = (self.stn_flops(size) / (3.0 * size.flops * self.steps as f64)).ceil();
-        if self.search == Search::Stn { 1 } else { self.trials.unwrap_or(matching as u64) }
+        if matches!(self.search, Search::Stn | Search::None) {
+            1
+        } else {
+            self.trials.unwrap_or(matching as u64)
+        }
     }
 
     /// The cost of all their steps, without the looks at the validation set.
