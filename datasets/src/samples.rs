@@ -79,8 +79,8 @@ fn name_in(fields: &Fields, column: &str) -> Result<String, String> {
 
 fn number(column: &str, json: &str) -> Result<f32, String> {
     let number = match json.trim_matches('"').trim() {
-        "true" => Some(1.0),
-        "false" => Some(0.0),
+        "true" | "True" | "TRUE" => Some(1.0),
+        "false" | "False" | "FALSE" => Some(0.0),
         text => text.parse().ok().filter(|number: &f32| number.is_finite()),
     };
     let shown = || json.chars().take(40).collect::<String>();
@@ -114,9 +114,15 @@ impl Samples {
             samples.columns = (0..*buckets).map(|bucket| format!("word_{bucket}")).collect();
             needed.push(column);
         }
+        let mut is_numbered = None;
         for file in files {
             file.each_record(&needed, |fields| {
-                let id = match layout.may_number && !fields.has(&layout.id) {
+                if fields.entries().all(|(_, json)| json == "\"\"") {
+                    return Ok(()); // A spreadsheet's empty row.
+                }
+                let id = match *is_numbered
+                    .get_or_insert(layout.may_number && !fields.has(&layout.id))
+                {
                     true => samples.ids.len().to_string(),
                     false => name_in(fields, &layout.id)?,
                 };
@@ -153,9 +159,9 @@ impl Samples {
         layout: &SampleLayout,
         places: &mut HashMap<String, usize>,
     ) -> Result<(), String> {
-        let is_feature = |name: &str| {
-            ![&layout.id, &layout.label].iter().any(|other| other.eq_ignore_ascii_case(name))
-        };
+        // The last two are what pandas calls its index, and the former what follows a last delimiter.
+        let others = [layout.id.as_str(), &layout.label, "", "__index_level_0__"];
+        let is_feature = |name: &str| !others.iter().any(|other| other.eq_ignore_ascii_case(name));
         let features = || fields.entries().filter(|(name, _)| is_feature(name));
         if self.ids.is_empty() {
             self.columns = features().map(|(name, _)| name.into()).collect();

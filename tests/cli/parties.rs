@@ -63,6 +63,18 @@ fn split_gives_each_column_to_one_party_and_they_learn_what_none_could_alone() {
 }
 
 #[test]
+fn an_index_without_a_name_and_empty_rows_are_no_data() {
+    let sandbox = Sandbox::empty();
+    sandbox.write("plain.csv", "id,a,label\n7,1,x\n8,0,y\n");
+    sandbox.write("saved.csv", ",id,a,label\n0,7,True,x\n,,,\n1,8,False,y\n");
+    let split = |name: &str| {
+        sandbox.run(&format!("split {name}.csv --parties 1 --out {name}"));
+        sandbox.files(name).remove("party-0.parquet")
+    };
+    assert!(split("plain") == split("saved"));
+}
+
+#[test]
 fn a_party_whose_columns_are_noise_gets_the_higher_penalty() {
     let sandbox = Sandbox::empty();
     let mut random = tokensift_datasets::generator(0, "test", &[]);
