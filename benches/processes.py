@@ -5,6 +5,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -105,3 +106,16 @@ def print_header(*names: str) -> None:
     print()
     print_row(*names)
     print("|" + "---|" * len(names))
+
+
+def seconds_per_step(command: list[str], steps: int) -> float:
+    """Of a stage of ours, as the difference between a long run and a short one."""
+
+    def seconds(count: int) -> float:
+        with tempfile.TemporaryDirectory() as out:
+            options = ["--steps", str(count), "--checkpoint-every", "99999", "--out", out]
+            started = time.perf_counter()
+            subprocess.run(command + options, check=True, capture_output=True)
+            return time.perf_counter() - started
+
+    return (seconds(2 + steps) - seconds(2)) / steps

@@ -12,21 +12,9 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from processes import HERE, TUNED_MALLOC
-
-
-def ours(command: list[str], steps: int) -> float:
-    def seconds(count: int) -> float:
-        with tempfile.TemporaryDirectory() as out:
-            options = ["--steps", str(count), "--checkpoint-every", "99999", "--out", out]
-            started = time.perf_counter()
-            subprocess.run(command + options, check=True, capture_output=True)
-            return time.perf_counter() - started
-
-    return (seconds(2 + steps) - seconds(2)) / steps
+from processes import HERE, TUNED_MALLOC, seconds_per_step
 
 
 def theirs(name: str, settings: dict[str, int]) -> float:
@@ -55,7 +43,7 @@ def main() -> None:
         ratios = []
         for name, (command, settings, steps) in cases.items():
             sized = settings | {"steps": steps}
-            pairs = [(ours(command, steps), theirs(name, sized)) for _ in range(turns)]
+            pairs = [(seconds_per_step(command, steps), theirs(name, sized)) for _ in range(turns)]
             own, other = (1000 * statistics.median(side) for side in zip(*pairs, strict=True))
             ratios.append(statistics.median(b / a for a, b in pairs))
             print(f"| {name} | {own:.0f} | {other:.0f} | {ratios[-1]:.2f} |", flush=True)

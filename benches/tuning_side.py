@@ -1,8 +1,8 @@
-"""tuning_side.py MODEL SETTINGS: the steps of `tune stn` and `tune bambi` in PyTorch, on random data.
+"""tuning_side.py MODEL SETTINGS: a step of `tune stn` or `tune bambi` in PyTorch, on random data.
 
-MODEL is lstm, cnn or bambi, and SETTINGS is JSON. It prints the seconds of one step. Each is as lean
-as eager PyTorch allows: both halves of a layer are one product, Adam is fused, a validation step
-takes no gradient of the weights, images are not augmented, and parties send no messages.
+MODEL is lstm, cnn or bambi, and SETTINGS is JSON. It prints the seconds of one step. Each is as
+lean as eager PyTorch allows: both halves of a layer are one product, Adam is fused, a validation
+step takes no gradient of the weights, images are not augmented, and parties send no messages.
 """
 
 import json

@@ -68,6 +68,22 @@ impl Context {
         interrupt::defer(false);
         outcome
     }
+
+    /// The same for a result that is kept only if there is an `out`. `work` gets the folder for its files.
+    pub fn measure(
+        &self,
+        out: Option<&Path>,
+        plan: Plan,
+        work: impl FnOnce(Option<&Path>) -> Result<Summary>,
+    ) -> Result<Outcome> {
+        match out {
+            Some(out) => self.produce(out, plan, |output| work(Some(&output.folder()))),
+            None => {
+                let (kind, counts) = (plan.kind(), work(None)?.counts);
+                Ok(Outcome { kind, out: None, reused: false, counts, pending: None })
+            }
+        }
+    }
 }
 
 /// The result of one stage.

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::context::Context;
 use crate::inspect::RowViewer;
-use crate::recipe::{check_run_folder, run_recipe};
+use crate::recipe::{check_local_run_folder, run_recipe};
 use crate::report;
 use crate::stages::{Generate, Sort, Stage};
 use crate::terminal::{Report, figure, log, one_line, table};
@@ -33,7 +33,7 @@ pub(crate) struct Demo {
 
 impl Demo {
     pub fn run(&self, context: &Context) -> Result<Report> {
-        check_run_folder(&self.out, None)?;
+        check_local_run_folder(&self.out)?;
         log(
             "Generating a corpus of mathematics, stories, adverts, logs and cooking. The target is mathematics.",
         );

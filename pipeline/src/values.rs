@@ -24,6 +24,10 @@ pub(crate) fn fraction(text: &str) -> Result<f64, String> {
     )
 }
 
+pub(crate) fn below_one(text: &str) -> Result<f64, String> {
+    number(text, |number| (0.0..1.0).contains(&number), "a number from 0 to below 1")
+}
+
 pub(crate) fn positive(text: &str) -> Result<f64, String> {
     number(text, |number| number > 0.0, "a number above 0")
 }

@@ -18,3 +18,8 @@ fn the_demo_runs_in_an_empty_folder_and_selection_beats_random() {
     assert!(report["best"].as_array().unwrap().iter().all(|row| row["source"] == "math.jsonl"));
     assert!(report["worst"].as_array().unwrap().iter().all(|row| row["source"] != "math.jsonl"));
 }
+
+#[test]
+fn a_url_is_refused_as_its_folder() {
+    Sandbox::empty().refuses("demo --out s3://bucket/demo", 1, &["writes only to a folder"]);
+}

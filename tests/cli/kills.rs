@@ -229,3 +229,10 @@ fn a_killed_runs_state_is_plain_files_from_which_a_copy_goes_on_near_the_kill() 
     assert!(resumed_after(&sandbox.log(&format!("{line} --out copy"))) >= 15);
     sandbox.assert_same_bytes("copy", "unbroken");
 }
+
+#[test]
+fn rl_survives_kills_within_an_episode() {
+    let line = "rl sobirl pendulum --steps 900 --warmup-steps 100 --eval-every 450 --reward-every 300 --reward-steps 3 \
+        --pairs 20 --hidden 16 --replay-size 500 --episodes 1 --checkpoint-every 3";
+    survives_kills(&Sandbox::empty(), line, None);
+}

@@ -172,6 +172,23 @@ impl Sandbox {
         Running(self.command(line).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap())
     }
 
+    /// Stops `line` at its first checkpoint, and then has it go on to its end.
+    #[cfg(unix)]
+    #[track_caller]
+    pub fn interrupt(&self, line: &str, out: &str) {
+        let mut running = self.start(&format!("{line} --checkpoint-every 1 --out {out}"));
+        let is_saved =
+            |entry: fs::DirEntry| entry.file_name().to_string_lossy().starts_with("checkpoint");
+        let staging = self.path(out).join("_partial");
+        assert!(
+            running.reaches(|| staging.read_dir().into_iter().flatten().flatten().any(is_saved)),
+            "{line}"
+        );
+        running.signal("TERM");
+        assert_eq!(running.end().0.code(), Some(143), "{line}");
+        assert!(self.log(&format!("{line} --out {out}")).contains("going on from the checkpoint"));
+    }
+
     pub fn remove(&self, folder: &str) {
         if self.path(folder).exists() {
             fs::remove_dir_all(self.path(folder)).unwrap();

@@ -44,6 +44,8 @@ pub enum Kind {
     Tuning,
     /// One table, divided by columns.
     Parties,
+    /// What a reinforcement-learning method learned.
+    Policy,
 }
 
 impl Display for Kind {

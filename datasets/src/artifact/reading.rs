@@ -161,17 +161,22 @@ impl Artifact {
         self.manifest.inputs.iter().find(|input| input.role == role)
     }
 
+    /// Where one of its inputs is now.
+    pub fn path_of(&self, input: &Input) -> Result<PathBuf> {
+        let joined = mirror::origin(&self.path.join(&input.path));
+        let url = [&input.path, &joined].into_iter().find(|path| is_url(path)).cloned();
+        url.or_else(|| joined.canonicalize().ok()).ok_or_else(|| {
+            let cause = format!("its {} is no longer at {}", input.role, input.path.display());
+            Error::new(&self.path, cause).help("move the two together")
+        })
+    }
+
     /// Opens the artifact that was read as `role`, and checks that it is still the same.
     pub fn input(&self, role: &str) -> Result<Self> {
         let Some(input) = self.input_entry(role) else {
             return Err(Error::new(&self.path, format!("its manifest names no {role}")));
         };
-        let joined = mirror::origin(&self.path.join(&input.path));
-        let url = [&input.path, &joined].into_iter().find(|path| is_url(path)).cloned();
-        let Some(path) = url.or_else(|| joined.canonicalize().ok()) else {
-            let cause = format!("its {role} is no longer at {}", input.path.display());
-            return Err(Error::new(&self.path, cause).help("move the two folders together"));
-        };
+        let path = self.path_of(input)?;
         let artifact = Self::load(&path, None, self.is_lazy)?;
         if artifact.identity() != input.fingerprint {
             let cause = format!("its {role} {} has changed since it was made", path.display());

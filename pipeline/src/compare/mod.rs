@@ -22,7 +22,7 @@ use self::method::{Method, PICKERS, is_free};
 use self::runner::{ROLES, Runner, Trial};
 use crate::cli::Misuse;
 use crate::context::Context;
-use crate::recipe::check_run_folder;
+use crate::recipe::check_local_run_folder;
 use crate::report;
 use crate::stages::PROXY_STEPS;
 use crate::terminal::{Report, table};
@@ -227,7 +227,7 @@ impl Compare {
         self.check_inputs()?;
         let seeds: Vec<u64> = (0..self.seeds).map(|run| context.seed().wrapping_add(run)).collect();
         self.check_stages(seeds[0])?;
-        check_run_folder(&self.out, None)?;
+        check_local_run_folder(&self.out)?;
 
         let mut runner = Runner::new(self, Some(context), seeds[0]);
         let (control, mut measured) = self.trials(&mut runner, &seeds)?;

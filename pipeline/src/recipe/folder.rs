@@ -27,6 +27,14 @@ pub(crate) fn check_run_folder(out: &Path, recipe: Option<&Path>) -> Result<()> 
     Ok(())
 }
 
+/// The same for a command that writes files of its own beside its stages, which S3 cannot take.
+pub(crate) fn check_local_run_folder(out: &Path) -> Result<()> {
+    if out.to_string_lossy().contains("://") {
+        bail!(Error::new(out, "is a URL, and this command writes only to a folder"));
+    }
+    check_run_folder(out, None)
+}
+
 fn entries(folder: &Path) -> Vec<PathBuf> {
     let all = folder.read_dir().into_iter().flatten().flatten();
     let shown = all.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));

@@ -16,7 +16,8 @@ use tokensift_datasets::InFile;
 
 pub(crate) use self::command::{Job, parse_job};
 use self::file::Recipe;
-pub(crate) use self::folder::check_run_folder;
+pub(crate) use self::folder::check_local_run_folder;
+use self::folder::check_run_folder;
 use crate::context::{Context, Outcome};
 use crate::forecast::dry_run;
 use crate::terminal::{Report, log};

@@ -1,11 +1,12 @@
 //! Comparisons, evaluations and learning curves.
 
 use anyhow::Result;
+use indexmap::IndexMap;
 use maud::{Markup, html};
 use serde::Deserialize;
 use serde_json::Value;
 use tokensift_datasets::Metrics;
-use tokensift_datasets::artifact::{Artifact, Kind};
+use tokensift_datasets::artifact::{Artifact, Kind, Manifest};
 
 use super::chart::{COLOURS, Chart, Mark, Points};
 use super::{Named, shown, table};
@@ -82,6 +83,36 @@ fn thinned(points: &Points) -> Points {
     points.chunks(points.len().div_ceil(POINTS).max(1)).map(mean).collect()
 }
 
+/// The curves of reinforcement learning, with the stages that share an environment in one chart.
+fn policies(learners: &[(&String, &Artifact, Metrics)]) -> Markup {
+    let mut groups = IndexMap::<_, Vec<_>>::new();
+    for (name, artifact, metrics) in learners {
+        let Manifest { kind, settings, inputs, .. } = artifact.manifest();
+        if let (Kind::Policy, Some(env), Some(family)) =
+            (kind, settings.get("env"), settings.get("family"))
+        {
+            let file = inputs.iter().find_map(|input| input.role.strip_prefix("MDP "));
+            let env = file.map_or_else(|| figure(env), String::from);
+            groups.entry(format!("{} on {env}", figure(family))).or_default().push((name, metrics));
+        }
+    }
+    let columns = [
+        ("return", "Return"),
+        ("actor", "The actor's parameter"),
+        ("hypergradient_norm", "Length of the hypergradient"),
+        ("upper_loss", "Loss of the upper level"),
+        ("preference_loss", "Loss on the preferences"),
+    ];
+    html! {
+        @for (group, stages) in &groups {
+            @for (column, title) in columns {
+                @let curves = stages.iter().map(|(name, metrics)| (name.to_string(), thinned(&metrics.curve(column))));
+                (lines(&format!("{title}, {group}"), &column.replace('_', " "), curves.filter(|curve| !curve.1.is_empty()).collect()))
+            }
+        }
+    }
+}
+
 pub(super) fn curves(stages: &[Named]) -> Result<Markup> {
     let mut learners = Vec::new();
     for (name, artifact) in
@@ -135,6 +166,7 @@ pub(super) fn curves(stages: &[Named]) -> Result<Markup> {
                     (lines("Training loss while tuning", "nats", of(&[Kind::Tuning], "loss")))
                     (lines("The parties' loss on the upper set", "loss", of(&[Kind::Tuning], "upper_loss")))
                     (lines("The parties' accuracy on the upper set", "share", of(&[Kind::Tuning], "upper_accuracy")))
+                    (policies(&learners))
                     @for (name, artifact, metrics) in &learners {
                         @let (rates, others) = each(artifact, metrics, "hyperparameters", "").into_iter().partition(|series| series.0.ends_with("dropout"));
                         (lines(&format!("Dropout rates of {name}"), "rate", rates))

@@ -78,18 +78,7 @@ impl Stage for Eval {
         let shots = open_files("shots", self.shots_from.as_slice(), &mut plan)?;
         plan.setting("limit", self.limit).setting("shots", self.shots);
         let inputs = Inputs { model, rows, tasks, shots };
-        match &self.out {
-            Some(out) => context.produce(out, plan, |output| {
-                self.measure(&inputs, Some(&output.folder()), context)
-            }),
-            None => Ok(Outcome {
-                kind: Kind::Evaluation,
-                out: None,
-                reused: false,
-                pending: None,
-                counts: self.measure(&inputs, None, context)?.counts,
-            }),
-        }
+        context.measure(self.out.as_deref(), plan, |folder| self.measure(&inputs, folder, context))
     }
 
     /// Tasks are left out.

@@ -13,6 +13,7 @@ mod learn;
 mod mask;
 mod mixing;
 mod reading;
+mod rl;
 mod score;
 mod select;
 mod split;
@@ -72,6 +73,9 @@ pub(crate) enum StageCommand {
     /// Tune hyperparameters by a bilevel method
     #[command(subcommand)]
     Tune(Box<tune::Tune>),
+    /// Learn a policy by a bilevel method of reinforcement learning
+    #[command(subcommand)]
+    Rl(Box<rl::Rl>),
     /// Divide the columns of a table among parties, for tune bambi
     Split(split::Split),
     /// Make up data to try things on
@@ -101,6 +105,7 @@ impl StageCommand {
             Self::Export(stage) => stage,
             Self::Eval(stage) => stage,
             Self::Tune(tune) => tune.stage(),
+            Self::Rl(rl) => rl.stage(),
             Self::Split(stage) => stage,
             Self::Generate(stage) => stage,
         }

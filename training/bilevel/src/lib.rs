@@ -18,6 +18,7 @@
 //! ```
 
 mod adamw;
+pub mod flat;
 mod init;
 mod params;
 mod ranks;

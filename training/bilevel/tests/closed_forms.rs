@@ -111,3 +111,21 @@ fn a_parameter_without_a_gradient_is_an_error() {
     let loss = Value::formula(&[variables.get("used").unwrap()], |x| x[0].sqr()).unwrap();
     assert!(variables.gradient(&loss).unwrap_err().to_string().contains("idle got no gradient"));
 }
+
+#[test]
+fn conjugate_gradient_solves_a_damped_system_and_stops_without_curvature() {
+    use tokensift_bilevel::flat::conjugate_gradient;
+    let product = |x: &[f64]| vec![3.0 * x[0] + x[1], x[0] + 2.0 * x[1]];
+    let x = conjugate_gradient(product, &[1.0, 2.0], 1.0, 9);
+    assert!((x[0] - 1.0 / 11.0).abs() < 1e-12 && (x[1] - 7.0 / 11.0).abs() < 1e-12, "{x:?}");
+    assert_eq!(conjugate_gradient(|x: &[f64]| vec![-x[0]], &[1.0], 0.5, 9), [0.0]);
+}
+
+#[test]
+fn flat_adam_takes_the_steps_of_its_formula() {
+    let (mut adam, mut x) = (tokensift_bilevel::flat::Adam::default(), [1.0]);
+    adam.descend(&mut x, &[2.0], 0.1);
+    adam.descend(&mut x, &[-1.0], 0.1);
+    let (first, second) = ((0.18 - 0.1) / 0.19, (0.999 * 0.004 + 0.001) / 0.001999f64);
+    assert!((x[0] - (0.9 - 0.1 * first / second.sqrt())).abs() < 1e-8, "{x:?}");
+}

@@ -28,6 +28,7 @@ mod graph;
 mod kernel;
 mod ops;
 
+pub use cpu::gemm::slices::{Factor, multiply_slices};
 pub use cpu::memory::{Allocator, keep_freed_memory};
 pub use cpu::simd::instruction_set;
 pub use device::{simulate_device, to_host};

@@ -5,6 +5,7 @@
 //! and the left side is read where it lies. Every entry of a product is summed in one fixed order.
 
 mod panels;
+pub(crate) mod slices;
 mod tile;
 
 use std::ops::Range;

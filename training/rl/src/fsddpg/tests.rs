@@ -1,0 +1,93 @@
+use nalgebra::{DMatrix, DVector};
+use serde_json::json;
+
+use super::*;
+use crate::Family;
+use crate::numbers::{converted, differences, error, normals};
+
+const SAMPLES: usize = 7;
+const WIDTH: usize = 4;
+
+/// A network with one hidden layer and one output, in f64.
+fn network(weights: &[f64], input: &[f64]) -> f64 {
+    let (first, last) = weights.split_at((input.len() + 1) * WIDTH);
+    let unit = |unit: usize| {
+        input
+            .iter()
+            .chain(&[1.0])
+            .enumerate()
+            .map(|(at, x)| x * first[at * WIDTH + unit])
+            .sum::<f64>()
+    };
+    (0..WIDTH).map(|at| unit(at).max(0.0) * last[at]).sum::<f64>() + last[WIDTH]
+}
+
+/// The term from whole matrices of second differences of the critic's loss. Without errors, that
+/// Hessian is the Gauss-Newton matrix.
+fn dense(theta: &[f64], w: &[f64], states: &[f64], errors: &[f64], block: usize) -> Vec<f64> {
+    let values = |point: &[f64]| {
+        let (theta, w) = point.split_at(theta.len());
+        let value = |state: &[f64]| network(w, &[state, &[network(theta, state).tanh()]].concat());
+        DVector::from_iterator(SAMPLES, states.chunks(3).map(value))
+    };
+    let (point, split) = ([theta, w].concat(), theta.len());
+    let hessian = |errors: &[f64]| {
+        let targets = values(&point) - DVector::from_row_slice(errors);
+        DMatrix::from_fn(point.len(), point.len(), |i, j| {
+            let loss = |a: f64, b: f64| {
+                let mut moved = point.clone();
+                moved[i] += a * 1e-4;
+                moved[j] += b * 1e-4;
+                (values(&moved) - &targets).norm_squared() / SAMPLES as f64
+            };
+            (loss(1.0, 1.0) - loss(1.0, -1.0) - loss(-1.0, 1.0) + loss(-1.0, -1.0)) / 4e-8
+        })
+    };
+    let damping = 0.3 * hessian(&[0.0; SAMPLES]).view((split, split), (w.len(), w.len())).trace();
+    let whole = hessian(errors);
+    let kept = |i: usize, j: usize| {
+        f64::from(i / block == j / block) * whole[(split + i, split + j)]
+            + f64::from(i == j) * damping
+    };
+    let slopes = differences(|point| values(point).mean(), &point);
+    let response = DMatrix::from_fn(w.len(), w.len(), kept)
+        .lu()
+        .solve(&DVector::from_row_slice(&slopes[split..]));
+    (whole.view((0, split), (split, w.len())) * response.unwrap()).data.into()
+}
+
+#[test]
+fn the_indirect_term_is_that_of_dense_matrices() {
+    let spaces = World::open_continuous("pendulum", 1).unwrap().spaces;
+    let rng = &mut generator(0, "test", &[]);
+    let (states, errors) =
+        (normals::<f32>(3 * SAMPLES, 1.0, rng), normals::<f32>(SAMPLES, 0.1, rng));
+    let gradient = |method: &str, mut changes: Value| {
+        changes["hidden"] = json!([WIDTH]);
+        let settings =
+            Experiment::with(Family::Fsddpg, method, "pendulum", changes).read().unwrap();
+        let agent = Agent::new(&spaces, &settings);
+        (converted::<f32, f64>(&agent.actor_gradient(&states, &errors, &settings)), agent)
+    };
+    let (direct, agent) = gradient("ddpg", json!({}));
+    let (theta, w) = (
+        converted(&agent.actor.network.weights),
+        converted(&agent.critics.online[0].network.weights),
+    );
+    for (method, changes, block) in [
+        ("fsddpg", json!({"damping": 0.3}), 1),
+        ("fstd3", json!({"damping": 0.3, "block_size": 6}), 6),
+        ("fsddpg", json!({"damping": 0.3, "solver": "cg", "cg_steps": 50}), 99),
+        ("sddpg", json!({"damping": 0.3, "cg_steps": 50}), 99),
+    ] {
+        let found: Vec<_> = direct
+            .iter()
+            .zip(gradient(method, changes).0)
+            .map(|(direct, all)| direct - all)
+            .collect();
+        let errors = if method == "sddpg" { converted(&errors) } else { vec![0.0; SAMPLES] };
+        let error = error(&found, &dense(&theta, &w, &converted(&states), &errors, block));
+        println!("{method} with blocks of {block}: {error:.1e}");
+        assert!(error < 1e-4, "{method}, {block}: {error}");
+    }
+}

@@ -1,0 +1,223 @@
+//! SoBiRL, M-SoBiRL and Stoc-SoBiRL: Algorithms 1, 2 and 4.
+
+use std::path::Path;
+
+use rand::Rng as _;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokensift_bilevel::flat::{add_scaled, norm};
+use tokensift_datasets::generator;
+use tokensift_lm::Result;
+
+use super::objective::Objective;
+use crate::numbers::{expected, mean, row_sums, soft_maximum, softmax};
+use crate::run::{Method, Piece, State};
+use crate::tabular::{Oracle, Rollouts};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Settings {
+    method: String,
+    pub seed: u64,
+    steps: u64,
+    lr: f64,
+    pub discount: f64,
+    temperature: f64,
+    pub penalty: f64,
+    lower_steps: u64,
+    tracking_lr: f64,
+    batch_size: u64,
+    rollouts: usize,
+    horizon: usize,
+    momentum: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Iterate {
+    pub x: Vec<f64>,
+    /// The lower level's latest action values.
+    pub q: Vec<f64>,
+    /// M-SoBiRL's w, which tracks the solution of a linear system.
+    tracker: Vec<f64>,
+    /// Stoc-SoBiRL's x, π and h of the step before.
+    before: Option<[Vec<f64>; 3]>,
+}
+
+pub(super) struct Descent<O> {
+    pub objective: O,
+    settings: Settings,
+    pub state: Iterate,
+}
+
+impl<O: Objective> Descent<O> {
+    pub fn new(objective: O, settings: Settings) -> Self {
+        let (x, mdp) = (objective.first_x(), objective.mdp());
+        let state = Iterate {
+            x,
+            q: vec![0.0; mdp.outcomes.len()],
+            tracker: vec![0.0; mdp.states()],
+            before: None,
+        };
+        Self { objective, settings, state }
+    }
+
+    fn policy_of(&self, q: &[f64]) -> Vec<f64> {
+        softmax(q, self.objective.mdp().actions, self.settings.temperature)
+    }
+
+    pub fn solve(&self, x: &[f64], guess: &[f64]) -> Vec<f64> {
+        let Settings { discount, temperature, .. } = self.settings;
+        self.objective.mdp().soft_q(&self.objective.reward(x), discount, temperature, guess)
+    }
+
+    pub fn best_response(&self, x: &[f64]) -> Vec<f64> {
+        self.policy_of(&self.solve(x, &vec![0.0; self.state.q.len()]))
+    }
+
+    /// ∇ₓf + ∇rᵀ `weights` / τ.
+    fn assemble(&self, x: &[f64], weights: &[f64]) -> Vec<f64> {
+        let mut gradient = self.objective.direct(x);
+        add_scaled(
+            &mut gradient,
+            self.settings.temperature.recip(),
+            &self.objective.pull_back(x, weights),
+        );
+        gradient
+    }
+
+    /// Equation 14, for `weights` on each pair's ∇(Q − V). Those are sums of ∇r along the future.
+    fn through(&self, x: &[f64], oracle: Oracle, weights: &[f64]) -> Vec<f64> {
+        let mut on_q = weights.to_vec();
+        add_scaled(
+            &mut on_q,
+            -1.0,
+            &oracle.mdp.spread(&row_sums(weights, oracle.mdp.actions), oracle.policy),
+        );
+        self.assemble(x, &oracle.follow(&on_q))
+    }
+
+    pub fn exact_gradient(&self, x: &[f64], policy: &[f64]) -> Vec<f64> {
+        let oracle = Oracle::exact(self.objective.mdp(), policy, self.settings.discount);
+        self.through(x, oracle, &self.objective.weighted_slopes(policy))
+    }
+
+    /// Lines 2 to 4 of Algorithm 2, and the estimate of line 5.
+    pub fn tracked_gradient(&mut self) -> Vec<f64> {
+        let (mdp, discount, policy) =
+            (self.objective.mdp(), self.settings.discount, self.policy_of(&self.state.q));
+        let slopes = self.objective.weighted_slopes(&policy);
+        let unexplained = |tracker: &[f64]| {
+            let mut weights = slopes.clone();
+            add_scaled(&mut weights, -1.0, &mdp.spread(tracker, &policy));
+            weights
+        };
+        // b − A w is Uᵀ of those weights, and Aᵀ is I − γ P^π.
+        let weights = unexplained(&self.state.tracker);
+        let mut residual = row_sums(&weights, mdp.actions);
+        add_scaled(&mut residual, -1.0, &mdp.arrivals(&weights, discount));
+        let ahead = expected(
+            &policy,
+            &mdp.backup(&vec![0.0; policy.len()], discount, &residual),
+            mdp.actions,
+        );
+        add_scaled(&mut residual, -1.0, &ahead);
+        add_scaled(&mut self.state.tracker, self.settings.tracking_lr, &residual);
+        self.assemble(&self.state.x, &unexplained(&self.state.tracker))
+    }
+
+    /// Algorithm 3. Each loss has the mean of the others taken off, which leaves the expectation.
+    pub fn sampled_gradient(&self, x: &[f64], policy: &[f64], step: u64) -> Vec<f64> {
+        let (Settings { seed, batch_size, horizon, discount, .. }, mdp) =
+            (&self.settings, self.objective.mdp());
+        let roll = |number| {
+            mdp.rollout(
+                policy,
+                None,
+                *horizon,
+                &mut generator(*seed, "trajectory", &[step, number]),
+            )
+        };
+        let trajectories: Vec<_> = (0..*batch_size).map(roll).collect();
+        let losses: Vec<_> =
+            trajectories.iter().map(|pairs| self.objective.trajectory_loss(pairs)).collect();
+        let (baseline, others) =
+            if *batch_size > 1 { (mean(&losses), batch_size - 1) } else { (0.0, 1) };
+        let mut weights = vec![0.0; policy.len()];
+        for (pairs, loss) in trajectories.iter().zip(losses) {
+            pairs.iter().for_each(|&pair| weights[pair] += (loss - baseline) / others as f64);
+        }
+        let seed = generator(*seed, "rollouts", &[step]).random();
+        let rollouts = Some(Rollouts { count: self.settings.rollouts, horizon: *horizon, seed });
+        self.through(x, Oracle { mdp, policy, discount: *discount, rollouts }, &weights)
+    }
+
+    /// Equation 81. The estimate for the step before uses this step's random numbers.
+    fn steadied_gradient(&mut self, step: u64) -> Vec<f64> {
+        let policy = self.policy_of(&self.state.q);
+        let mut gradient = self.sampled_gradient(&self.state.x, &policy, step);
+        if let Some([x, policy, mut carried]) = self.state.before.take() {
+            add_scaled(&mut carried, -1.0, &self.sampled_gradient(&x, &policy, step));
+            add_scaled(&mut gradient, self.settings.momentum, &carried);
+        }
+        self.state.before = Some([self.state.x.clone(), policy, gradient.clone()]);
+        gradient
+    }
+
+    /// With the lower level solved, whatever the method knows of it.
+    fn figures(&self, policy: &[f64]) -> Value {
+        let mut figures = self.objective.figures(&self.state.x, policy);
+        figures["hypergradient_norm"] = norm(&self.exact_gradient(&self.state.x, policy)).into();
+        figures
+    }
+}
+
+impl<O: Objective> Method for Descent<O> {
+    fn iterations(&self) -> u64 {
+        self.settings.steps
+    }
+
+    /// Its record is of the x that it starts from.
+    fn iterate(&mut self, number: u64) -> Result<Value> {
+        let solved = self.solve(&self.state.x, &self.state.q);
+        let policy = self.policy_of(&solved);
+        let mut record = self.figures(&policy);
+        record["step"] = (number - 1).into();
+        let gradient = if self.settings.method == "model" {
+            let (mdp, reward) = (self.objective.mdp(), self.objective.reward(&self.state.x));
+            for _ in 0..self.settings.lower_steps {
+                let values: Vec<_> = self
+                    .state
+                    .q
+                    .chunks(mdp.actions)
+                    .map(|row| soft_maximum(row, self.settings.temperature))
+                    .collect();
+                self.state.q = mdp.backup(&reward, self.settings.discount, &values);
+            }
+            self.tracked_gradient()
+        } else {
+            self.state.q = solved;
+            match self.settings.method.as_str() {
+                "exact" => self.exact_gradient(&self.state.x, &policy),
+                _ => self.steadied_gradient(number),
+            }
+        };
+        add_scaled(&mut self.state.x, -self.settings.lr, &gradient);
+        Ok(record)
+    }
+
+    fn state(&mut self) -> &mut dyn State {
+        &mut self.state
+    }
+
+    fn policy(&mut self) -> Vec<Piece<'_>> {
+        vec![Piece::vector("x", &mut self.state.x)]
+    }
+
+    fn evaluate(&mut self, _: u64) -> Result<Value> {
+        Ok(self.figures(&self.best_response(&self.state.x)))
+    }
+
+    fn write(&self, folder: &Path) -> Result<()> {
+        self.objective.write(&self.state.x, &self.best_response(&self.state.x), folder)
+    }
+}

@@ -1,0 +1,213 @@
+//! Values, visits and the entropy-regularized optimum.
+
+use tokensift_bilevel::flat::{add_scaled, dot};
+use tokensift_datasets::generator;
+
+use super::Mdp;
+use crate::numbers::{expected, log_softmax};
+
+/// The most states whose equations are factored. More are solved by iteration, in linear memory.
+const MOST_DENSE: usize = 400;
+const TOLERANCE: f64 = 1e-13;
+
+fn is_close(old: &[f64], new: &[f64], tolerance: f64) -> bool {
+    let largest = new.iter().fold(0.0, |largest, value| value.abs().max(largest));
+    // Not "all are near", so that NaN ends a loop too.
+    !old.iter().zip(new).any(|(old, new)| (old - new).abs() > tolerance * largest)
+}
+
+impl Mdp {
+    /// Solves (I − γ P^π) x = `target`, or with the transpose of that matrix.
+    fn solve(
+        &self,
+        policy: &[f64],
+        discount: f64,
+        target: &[f64],
+        is_transposed: bool,
+    ) -> Vec<f64> {
+        if self.states() > MOST_DENSE {
+            return self.iterate(policy, discount, target, is_transposed);
+        }
+        let (size, mut solution) = (self.states(), target.to_vec());
+        let mut system = vec![0.0; size * size];
+        system.iter_mut().step_by(size + 1).for_each(|entry| *entry = 1.0);
+        for (pair, outcomes) in self.outcomes.iter().enumerate() {
+            for (next, chance) in
+                outcomes.iter().filter_map(|one| Some((one.next?, one.probability)))
+            {
+                let (row, column) = if is_transposed {
+                    (next, pair / self.actions)
+                } else {
+                    (pair / self.actions, next)
+                };
+                system[row * size + column] -= discount * policy[pair] * chance;
+            }
+        }
+        // The diagonal dominates, so no rows are swapped. Unlike a general solver this skips the zeros,
+        // of which a grid has little else.
+        for pivot in 0..size {
+            let (own, below) = system[pivot * size..].split_at_mut(size);
+            for (row, entries) in
+                (pivot + 1..).zip(below.chunks_mut(size)).filter(|row| row.1[pivot] != 0.0)
+            {
+                let factor = entries[pivot] / own[pivot];
+                add_scaled(&mut entries[pivot..], -factor, &own[pivot..]);
+                solution[row] -= factor * solution[pivot];
+            }
+        }
+        for (row, entries) in system.chunks(size).enumerate().rev() {
+            solution[row] =
+                (solution[row] - dot(&entries[row + 1..], &solution[row + 1..])) / entries[row];
+        }
+        solution
+    }
+
+    pub(super) fn iterate(
+        &self,
+        policy: &[f64],
+        discount: f64,
+        target: &[f64],
+        is_transposed: bool,
+    ) -> Vec<f64> {
+        let (mut solution, nothing) = (target.to_vec(), vec![0.0; policy.len()]);
+        for _ in 0..=(TOLERANCE.ln() / discount.ln()) as u64 {
+            let mut next = match is_transposed {
+                true => self.arrivals(&self.spread(&solution, policy), discount),
+                false => {
+                    expected(policy, &self.backup(&nothing, discount, &solution), self.actions)
+                }
+            };
+            add_scaled(&mut next, 1.0, target);
+            if is_close(&std::mem::replace(&mut solution, next), &solution, TOLERANCE) {
+                break;
+            }
+        }
+        solution
+    }
+
+    /// The optimal soft action values, by policy iteration from `guess`. Their softmax at
+    /// `temperature` is the best response.
+    pub fn soft_q(
+        &self,
+        reward: &[f64],
+        discount: f64,
+        temperature: f64,
+        guess: &[f64],
+    ) -> Vec<f64> {
+        let mut q = guess.to_vec();
+        // From any start it improves at every turn, and near the end it doubles its digits.
+        for _ in 0..100 + self.states() {
+            let logs = log_softmax(&q, self.actions, temperature);
+            let (policy, mut earned): (Vec<_>, _) =
+                (logs.iter().map(|log| log.exp()).collect(), reward.to_vec());
+            add_scaled(&mut earned, -temperature, &logs);
+            let values =
+                self.solve(&policy, discount, &expected(&policy, &earned, self.actions), false);
+            if is_close(
+                &std::mem::replace(&mut q, self.backup(reward, discount, &values)),
+                &q,
+                1e-10,
+            ) {
+                break;
+            }
+        }
+        q
+    }
+
+    /// The discounted sum of `reward` that `policy` expects from the start.
+    pub fn value(&self, policy: &[f64], reward: &[f64], discount: f64) -> f64 {
+        dot(
+            &self.start,
+            &self.solve(policy, discount, &expected(policy, reward, self.actions), false),
+        )
+    }
+}
+
+/// `count` rollouts from each pair, of at most `horizon` steps.
+#[derive(Clone, Copy)]
+pub(crate) struct Rollouts {
+    pub count: usize,
+    pub horizon: usize,
+    /// Equal seeds use the same random numbers, also under another policy.
+    pub seed: u64,
+}
+
+/// The two sums over a policy's future from which every hypergradient here is built.
+#[derive(Clone, Copy)]
+pub(crate) struct Oracle<'a> {
+    pub mdp: &'a Mdp,
+    pub policy: &'a [f64],
+    pub discount: f64,
+    /// Without them it is exact.
+    pub rollouts: Option<Rollouts>,
+}
+
+impl<'a> Oracle<'a> {
+    pub fn exact(mdp: &'a Mdp, policy: &'a [f64], discount: f64) -> Self {
+        Self { mdp, policy, discount, rollouts: None }
+    }
+
+    /// Hands each pair in the rollouts from `first` to `visit`, with its discounted share.
+    fn roll(
+        &self,
+        rollouts: Rollouts,
+        purpose: &str,
+        first: usize,
+        mut visit: impl FnMut(usize, f64),
+    ) {
+        let rng = &mut generator(rollouts.seed, purpose, &[first as u64]);
+        for _ in 0..rollouts.count {
+            let mut share = 1.0 / rollouts.count as f64;
+            for pair in self.mdp.rollout(self.policy, Some(first), rollouts.horizon, rng) {
+                visit(pair, share);
+                share *= self.discount;
+            }
+        }
+    }
+
+    /// The action values of `reward`.
+    pub fn q(&self, reward: &[f64]) -> Vec<f64> {
+        let Self { mdp, policy, discount, rollouts } = *self;
+        let Some(rollouts) = rollouts else {
+            let values = mdp.solve(policy, discount, &expected(policy, reward, mdp.actions), false);
+            return mdp.backup(reward, discount, &values);
+        };
+        let mut q = vec![0.0; policy.len()];
+        for (first, value) in q.iter_mut().enumerate() {
+            self.roll(rollouts, "values", first, |pair, share| *value += share * reward[pair]);
+        }
+        q
+    }
+
+    /// The discounted visits to each pair, if each is started from with its weight. It is the
+    /// transpose of [`Oracle::q`]: `weights`·q(r) = follow(`weights`)·r.
+    pub fn follow(&self, weights: &[f64]) -> Vec<f64> {
+        let Self { mdp, policy, discount, rollouts } = *self;
+        let Some(rollouts) = rollouts else {
+            let later = mdp.solve(policy, discount, &mdp.arrivals(weights, discount), true);
+            let mut visits = mdp.spread(&later, policy);
+            add_scaled(&mut visits, 1.0, weights);
+            return visits;
+        };
+        let mut visits = vec![0.0; policy.len()];
+        for (first, weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
+            self.roll(rollouts, "visits", first, |pair, share| visits[pair] += share * weight);
+        }
+        visits
+    }
+
+    /// The discounted visits to each pair, from the start.
+    pub fn visits(&self) -> Vec<f64> {
+        self.follow(&self.mdp.spread(&self.mdp.start, self.policy))
+    }
+
+    /// The same, with rollouts that are independent of this one's and of those of another `number`.
+    pub fn afresh(self, number: u64) -> Self {
+        use rand::Rng as _;
+        let reseed = |old: Rollouts| Rollouts {
+            seed: generator(old.seed, "afresh", &[number]).random(),
+            ..old
+        };
+        Self { rollouts: self.rollouts.map(reseed), ..self }
+    }
+}
