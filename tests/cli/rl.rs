@@ -163,3 +163,16 @@ fn what_does_not_go_together_is_refused() {
         sandbox.refuses(&format!("rl {line} --out out"), code, &[cause]);
     }
 }
+
+#[test]
+fn every_shipped_recipe_has_settings_that_go_together() {
+    let (sandbox, mut seen) = (Sandbox::empty(), 0);
+    for recipe in repository().join("pipeline/recipes").read_dir().unwrap() {
+        let recipe = recipe.unwrap().path();
+        if std::fs::read_to_string(&recipe).unwrap().contains("command = \"rl ") {
+            sandbox.run(&format!("run `{}` --dry-run", recipe.display()));
+            seen += 1;
+        }
+    }
+    assert!(seen >= 14);
+}

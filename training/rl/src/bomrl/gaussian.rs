@@ -12,8 +12,7 @@ use crate::numbers::{converted, logistic};
 
 /// The deviation for an `output`, and the slope of its logarithm.
 ///
-/// It stays below 2. Actions are clipped, so the hypergradient sees no harm in a wider policy, but
-/// a few steps of Adam can no longer move one.
+/// It stays below 2: actions are clipped to ±1, so a wider policy would only press on those bounds.
 pub(super) fn deviation(output: f64) -> (f64, f64) {
     let share = logistic(output);
     (2.0 * share, 1.0 - share)

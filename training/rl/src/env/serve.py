@@ -18,11 +18,12 @@ def make(name: str) -> Any:
     if not name.startswith("ALE/"):
         return gymnasium.make(name)
     import ale_py
+    import numpy as np
 
     gymnasium.register_envs(ale_py)
     atari = gymnasium.wrappers.AtariPreprocessing(gymnasium.make(name, frameskip=1))
     stacked = gymnasium.wrappers.FrameStackObservation(atari, 4)
-    space = gymnasium.spaces.Box(0, 255, (84, 84, 4), "uint8")  # type: ignore[arg-type]
+    space = gymnasium.spaces.Box(0, 255, (84, 84, 4), np.uint8)
     return gymnasium.wrappers.TransformObservation(stacked, lambda x: x.transpose(1, 2, 0), space)
 
 
