@@ -35,9 +35,7 @@ fn the_return_on_a_users_mdp_has_its_closed_form() {
 fn a_leader_and_a_shaped_reward_both_send_the_follower_past_the_shop() {
     let sandbox = Sandbox::empty();
     sandbox.write("town.csv", TOWN);
-    for line in
-        ["bchg town.csv --cost 0.5 --lr 1 --steps 200", "sobirl town.csv --lr 0.1 --steps 200"]
-    {
+    for line in ["bchg town.csv --cost 0.5 --steps 200", "sobirl town.csv --lr 0.1 --steps 200"] {
         let learned = sandbox.run(&format!("rl {line} --out policy --overwrite"));
         assert!(sandbox.number("select probability from 'policy/policy.parquet' where state = 'home' and action = 'long'") > 0.8);
         assert_eq!(sandbox.run("rl eval policy")["return"], learned["return"]);

@@ -225,7 +225,7 @@ pub(crate) struct Bchg {
     /// in which the follower's noise is opposite
     #[arg(long)]
     independent: bool,
-    /// What takes the step, on a hypergradient that is clipped to length 1 [default: sgd, or adam in the two games]
+    /// What takes the step, on a hypergradient that is clipped to length 1 [default: adam, or sgd on thermal]
     #[arg(long, value_parser = ["sgd", "adam"])]
     optimizer: Option<String>,
     /// The learning rate of the leader's critic [default: 0.5, or 0.003 on lqr-game]

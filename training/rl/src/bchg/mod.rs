@@ -32,7 +32,7 @@ pub(crate) const METHODS: &[&str] = &["bchg", "hpgd", "naive"];
 
 pub(crate) fn defaults(_: &str, env: &str) -> Vec<Value> {
     let common = json!({
-        "steps": 1000, "lr": 0.5, "optimizer": "sgd", "batch_size": 1000, "horizon": 100,
+        "steps": 1000, "lr": 0.1, "optimizer": "adam", "batch_size": 1000, "horizon": 100,
         "discount": 0.99, "follower_discount": 0.99, "temperature": 0.05,
     });
     let tabular = json!({"critic_lr": 0.5, "exact": false});
@@ -42,21 +42,17 @@ pub(crate) fn defaults(_: &str, env: &str) -> Vec<Value> {
             common,
             tabular,
             penalties,
-            json!({"steps": 10_000, "batch_size": 100, "temperature": 0.001}),
+            json!({"steps": 3000, "batch_size": 100, "temperature": 0.005}),
         ],
-        "toy-game" => vec![
-            common,
-            tabular,
-            json!({"optimizer": "adam", "lr": 0.01, "batch_size": 450, "horizon": 150}),
-        ],
+        "toy-game" => vec![common, tabular, json!({"lr": 0.01, "batch_size": 450, "horizon": 150})],
         "thermal" => vec![
             common,
-            json!({"steps": 400, "lr": 0.3, "independent": false, "batch_size": 10_000, "discount": 0.9, "follower_discount": 0.9, "temperature": 0.1}),
+            json!({"steps": 400, "lr": 0.3, "optimizer": "sgd", "independent": false, "batch_size": 10_000, "discount": 0.9, "follower_discount": 0.9, "temperature": 0.1}),
         ],
         "lqr-game" => vec![
             common,
             json!({
-                "steps": 600, "lr": 0.03, "independent": false, "optimizer": "adam", "batch_size": 400, "follower_discount": 0.95, "temperature": 0.1, "critic_lr": 0.003,
+                "steps": 600, "lr": 0.03, "independent": false, "batch_size": 400, "follower_discount": 0.95, "temperature": 0.1, "critic_lr": 0.003,
             }),
         ],
         _ => vec![common, tabular, penalties],
