@@ -52,7 +52,7 @@ fn sobirl_finds_a_stationary_point_shapes_a_reward_and_learns_from_preferences()
 fn bchg_steers_followers_that_the_naive_gradient_loses() {
     let figure = quick(&Sandbox::empty(), "bchg", "Return, bchg on toy-game");
     assert!(figure("game", "return") > figure("game-naive", "return") + 5.0);
-    assert!(figure("thermal-hpgd", "return") > figure("thermal-naive", "return") + 20.0);
+    assert!(figure("rooms", "return") > figure("rooms-naive", "return") + 0.2);
 }
 
 #[test]
