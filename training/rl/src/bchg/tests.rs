@@ -23,9 +23,7 @@ fn the_exact_hypergradient_is_the_central_difference_and_the_naive_one_is_not() 
             &mut generator(0, "test", &[]),
         );
         let (theta, mut memory) = game.start(rng);
-        let of = |method| {
-            settings(method, env, json!({"exact": true, "discount": 0.95, "temperature": 0.02}))
-        };
+        let of = |method| settings(method, env, json!({"exact": true, "discount": 0.95}));
         let exact = by_differences(&game, &theta, &of("bchg"));
         let errors = ["bchg", "naive"].map(|method| {
             error(&game.hypergradient(&theta, &mut memory, &of(method), rng), &exact)
