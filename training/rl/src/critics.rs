@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use tokensift_bilevel::flat::dot;
 
 use crate::env::Spaces;
 use crate::network::{Activation, Input, Network, Trace, Trained};
@@ -79,6 +80,8 @@ pub(crate) struct Critics {
     pub pairing: Pairing,
     pub online: Vec<Trained>,
     targets: Vec<Network>,
+    /// The mean squared error of the first, on the latest batch.
+    pub loss: f64,
 }
 
 /// The smallest of the outputs at each place.
@@ -91,7 +94,7 @@ impl Critics {
     pub fn new(spaces: &Spaces, hidden: &[usize], count: usize, rng: &mut Rng) -> Self {
         let targets: Vec<_> = (0..count).map(|_| Pairing::network(spaces, hidden, rng)).collect();
         let online = targets.iter().cloned().map(Trained::new).collect();
-        Self { pairing: Pairing::new(spaces), online, targets }
+        Self { pairing: Pairing::new(spaces), online, targets, loss: 0.0 }
     }
 
     /// The critics that one thread takes, for `inputs`.
@@ -138,7 +141,15 @@ impl Critics {
             );
             errors
         };
-        self.online.par_iter_mut().with_min_len(share).map(step).collect::<Vec<_>>().swap_remove(0)
+        let errors = self
+            .online
+            .par_iter_mut()
+            .with_min_len(share)
+            .map(step)
+            .collect::<Vec<_>>()
+            .swap_remove(0);
+        self.loss = dot(&errors, &errors) / errors.len() as f64;
+        errors
     }
 
     pub fn move_targets(&mut self, share: f64) {

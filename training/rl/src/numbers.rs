@@ -53,6 +53,11 @@ pub(crate) fn soft_maximum(values: &[f64], temperature: f64) -> f64 {
     top + temperature * sum.ln()
 }
 
+/// The same of each row.
+pub(crate) fn soft_maxima(values: &[f64], width: usize, temperature: f64) -> Vec<f64> {
+    values.chunks(width).map(|row| soft_maximum(row, temperature)).collect()
+}
+
 /// The logarithm of the softmax of each row.
 pub(crate) fn log_softmax(values: &[f64], width: usize, temperature: f64) -> Vec<f64> {
     let rows = values.chunks(width).map(|row| (row, soft_maximum(row, temperature)));

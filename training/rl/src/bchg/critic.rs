@@ -87,14 +87,7 @@ impl Critic {
     pub fn q(&self, points: &[f64], width: usize) -> Vec<f64> {
         match self {
             Self::Quadratic(weights) => {
-                let value = |point| {
-                    weights
-                        .iter()
-                        .zip(quadratic_features(point))
-                        .map(|(weight, x)| weight * x)
-                        .sum()
-                };
-                points.chunks(width).map(value).collect()
+                points.chunks(width).map(|point| dot(weights, &quadratic_features(point))).collect()
             }
             Self::Network(own, sizes) => {
                 let pieces = points

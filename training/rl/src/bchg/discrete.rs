@@ -11,7 +11,7 @@ use tokensift_lm::Result;
 
 use super::estimate::{self, Place, Visit};
 use super::{Game, Settings};
-use crate::numbers::{Rng, advantages, expected, normals, row_sums, soft_maximum, softmax, times};
+use crate::numbers::{Rng, advantages, expected, normals, row_sums, soft_maxima, softmax, times};
 use crate::tabular::{Mdp, Oracle, Outcome, Problem};
 
 pub(super) struct Discrete {
@@ -109,8 +109,7 @@ impl Discrete {
         }
         let guess = memory.map_or(&reward, |memory| &memory.follower_q);
         let q = mdp.soft_q(&reward, settings.follower_discount, settings.temperature, guess);
-        let values =
-            q.chunks(mdp.actions).map(|row| soft_maximum(row, settings.temperature)).collect();
+        let values = soft_maxima(&q, mdp.actions, settings.temperature);
         Response {
             policy: softmax(&q, mdp.actions, settings.temperature),
             mdp,

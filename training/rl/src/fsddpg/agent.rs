@@ -1,7 +1,7 @@
 //! DDPG and TD3, with or without the indirect term in the actor's gradient.
 
 use serde::{Deserialize, Serialize};
-use tokensift_bilevel::flat::{add_scaled, dot};
+use tokensift_bilevel::flat::add_scaled;
 use tokensift_datasets::generator;
 
 use super::indirect::input_slopes;
@@ -24,8 +24,6 @@ pub(super) struct Agent {
     pub critics: Critics,
     noise: f64,
     updates: u64,
-    /// Of the latest batch.
-    pub critic_loss: f64,
 }
 
 fn squashed(output: &[f32]) -> Vec<f32> {
@@ -53,7 +51,7 @@ impl Agent {
         let critics =
             Critics::new(spaces, hidden, if settings.method.ends_with("td3") { 2 } else { 1 }, rng);
         let (actor, noise) = (Trained::new(target.clone()), settings.noise);
-        Self { actor, target, critics, noise, updates: 0, critic_loss: 0.0 }
+        Self { actor, target, critics, noise, updates: 0 }
     }
 
     pub fn update(&mut self, batch: &Batch, settings: &Settings, rng: &mut Rng) {
@@ -66,7 +64,6 @@ impl Agent {
         let targets = batch.targets(&values, common.discount);
         let errors =
             self.critics.regress(&batch.observations, &batch.actions, &targets, common.critic_lr);
-        self.critic_loss = dot(&errors, &errors) / errors.len() as f64;
         self.updates += 1;
         if !is_twin || self.updates.is_multiple_of(2) {
             self.actor

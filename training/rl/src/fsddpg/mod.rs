@@ -117,7 +117,7 @@ impl Method for ActorCritic {
     fn iterate(&mut self, _: u64) -> Result<Value> {
         let Learned { agent, experience } = &self.state;
         let mut record = experience.record(&mut self.stage, agent, &self.settings.common)?;
-        record["critic_loss"] = agent.critic_loss.into();
+        record["critic_loss"] = agent.critics.loss.into();
         Ok(record)
     }
 

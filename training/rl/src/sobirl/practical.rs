@@ -159,7 +159,7 @@ impl Method for Practical {
         let Learned { agent, experience, preference_loss, .. } = &self.state;
         let mut record = experience.record(&mut self.stage, agent, &self.common)?;
         (record["critic_loss"], record["temperature"]) =
-            (agent.critic_loss.into(), agent.temperature().into());
+            (agent.critics.loss.into(), agent.temperature().into());
         preference_loss.iter().for_each(|&loss| record["preference_loss"] = loss.into());
         Ok(record)
     }

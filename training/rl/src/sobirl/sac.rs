@@ -24,8 +24,6 @@ pub(super) struct Sac {
     pub critics: Critics,
     log_temperature: [f64; 1],
     adam: Adam<f64>,
-    /// Of the latest batch.
-    pub critic_loss: f64,
 }
 
 /// Continuous actions that were drawn from the actor's output.
@@ -73,13 +71,7 @@ impl Sac {
             rng,
         );
         let critics = Critics::new(spaces, &settings.hidden, 2, rng);
-        Self {
-            actor: Trained::new(actor),
-            critics,
-            log_temperature: [0.0],
-            adam: Adam::default(),
-            critic_loss: 0.0,
-        }
+        Self { actor: Trained::new(actor), critics, log_temperature: [0.0], adam: Adam::default() }
     }
 
     pub fn temperature(&self) -> f64 {
@@ -165,9 +157,7 @@ impl Sac {
 
     pub fn update(&mut self, batch: &Batch, settings: &Settings, rng: &mut Rng) {
         let targets = batch.targets(&self.soft_values(&batch.next, rng), settings.discount);
-        let errors =
-            self.critics.regress(&batch.observations, &batch.actions, &targets, settings.critic_lr);
-        self.critic_loss = dot(&errors, &errors) / errors.len() as f64;
+        self.critics.regress(&batch.observations, &batch.actions, &targets, settings.critic_lr);
         self.critics.move_targets(settings.target_rate);
 
         let trace = self.actor.network.forward(&batch.observations);

@@ -10,7 +10,7 @@ use tokensift_datasets::generator;
 use tokensift_lm::Result;
 
 use super::objective::Objective;
-use crate::numbers::{expected, mean, row_sums, soft_maximum, softmax};
+use crate::numbers::{expected, mean, row_sums, soft_maxima, softmax};
 use crate::run::{Method, Piece, State};
 use crate::tabular::{Oracle, Rollouts};
 
@@ -164,9 +164,9 @@ impl<O: Objective> Descent<O> {
     }
 
     /// With the lower level solved, whatever the method knows of it.
-    fn figures(&self, policy: &[f64]) -> Value {
+    fn figures(&self, policy: &[f64], exact_gradient: &[f64]) -> Value {
         let mut figures = self.objective.figures(&self.state.x, policy);
-        figures["hypergradient_norm"] = norm(&self.exact_gradient(&self.state.x, policy)).into();
+        figures["hypergradient_norm"] = norm(exact_gradient).into();
         figures
     }
 }
@@ -180,24 +180,20 @@ impl<O: Objective> Method for Descent<O> {
     fn iterate(&mut self, number: u64) -> Result<Value> {
         let solved = self.solve(&self.state.x, &self.state.q);
         let policy = self.policy_of(&solved);
-        let mut record = self.figures(&policy);
+        let exact = self.exact_gradient(&self.state.x, &policy);
+        let mut record = self.figures(&policy, &exact);
         record["step"] = (number - 1).into();
         let gradient = if self.settings.method == "model" {
             let (mdp, reward) = (self.objective.mdp(), self.objective.reward(&self.state.x));
             for _ in 0..self.settings.lower_steps {
-                let values: Vec<_> = self
-                    .state
-                    .q
-                    .chunks(mdp.actions)
-                    .map(|row| soft_maximum(row, self.settings.temperature))
-                    .collect();
+                let values = soft_maxima(&self.state.q, mdp.actions, self.settings.temperature);
                 self.state.q = mdp.backup(&reward, self.settings.discount, &values);
             }
             self.tracked_gradient()
         } else {
             self.state.q = solved;
             match self.settings.method.as_str() {
-                "exact" => self.exact_gradient(&self.state.x, &policy),
+                "exact" => exact,
                 _ => self.steadied_gradient(number),
             }
         };
@@ -214,7 +210,8 @@ impl<O: Objective> Method for Descent<O> {
     }
 
     fn evaluate(&mut self, _: u64) -> Result<Value> {
-        Ok(self.figures(&self.best_response(&self.state.x)))
+        let policy = self.best_response(&self.state.x);
+        Ok(self.figures(&policy, &self.exact_gradient(&self.state.x, &policy)))
     }
 
     fn write(&self, folder: &Path) -> Result<()> {

@@ -85,6 +85,11 @@ impl Mdp {
         solution
     }
 
+    /// The discounted sum of `reward` that `policy` expects from each state.
+    fn values(&self, policy: &[f64], reward: &[f64], discount: f64) -> Vec<f64> {
+        self.solve(policy, discount, &expected(policy, reward, self.actions), false)
+    }
+
     /// The optimal soft action values, by policy iteration from `guess`. Their softmax at
     /// `temperature` is the best response.
     pub fn soft_q(
@@ -101,8 +106,7 @@ impl Mdp {
             let (policy, mut earned): (Vec<_>, _) =
                 (logs.iter().map(|log| log.exp()).collect(), reward.to_vec());
             add_scaled(&mut earned, -temperature, &logs);
-            let values =
-                self.solve(&policy, discount, &expected(&policy, &earned, self.actions), false);
+            let values = self.values(&policy, &earned, discount);
             if is_close(
                 &std::mem::replace(&mut q, self.backup(reward, discount, &values)),
                 &q,
@@ -116,10 +120,7 @@ impl Mdp {
 
     /// The discounted sum of `reward` that `policy` expects from the start.
     pub fn value(&self, policy: &[f64], reward: &[f64], discount: f64) -> f64 {
-        dot(
-            &self.start,
-            &self.solve(policy, discount, &expected(policy, reward, self.actions), false),
-        )
+        dot(&self.start, &self.values(policy, reward, discount))
     }
 }
 
@@ -169,8 +170,7 @@ impl<'a> Oracle<'a> {
     pub fn q(&self, reward: &[f64]) -> Vec<f64> {
         let Self { mdp, policy, discount, rollouts } = *self;
         let Some(rollouts) = rollouts else {
-            let values = mdp.solve(policy, discount, &expected(policy, reward, mdp.actions), false);
-            return mdp.backup(reward, discount, &values);
+            return mdp.backup(reward, discount, &mdp.values(policy, reward, discount));
         };
         let mut q = vec![0.0; policy.len()];
         for (first, value) in q.iter_mut().enumerate() {
