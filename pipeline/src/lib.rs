@@ -37,6 +37,7 @@ pub mod artifacts;
 mod cli;
 pub mod compare;
 mod distribute;
+mod doctor;
 mod engine;
 mod error;
 mod estimate;

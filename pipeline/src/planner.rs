@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use tokensift_datasets::artifact::{Begun, Kind, Output, Plan, Summary};
-use tokensift_kernels::{Kernels, Precision};
+use tokensift_kernels::{Gpu, Kernels, Precision};
 
 use crate::artifacts::Outcome;
 use crate::engine::Engine;
@@ -44,6 +44,12 @@ impl<'a> Planner<'a> {
         });
         let is_int8 = precision == Precision::Int8;
         needs(is_int8, self.engine.device.is_cpu(), "[`precision`] int8 is for the CPU")?;
+        let has_bf16 = Gpu::of(&self.engine.device)?.is_none_or(|gpu| gpu.has_bf16());
+        needs(
+            precision == Precision::Bf16,
+            has_bf16,
+            "[`precision`] bf16 needs an Ampere GPU or a later one",
+        )?;
         self.setting("precision", (precision != Precision::F32).then_some(precision));
         Ok(Kernels::FUSED.with_precision(precision))
     }

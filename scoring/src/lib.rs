@@ -50,7 +50,9 @@ mod student;
 
 pub use auto_mask::AutoMask;
 pub use blade::{Blade, BladeSettings};
-pub use bliss::{Bliss, BlissSettings, Distillation, DomainWeights, ProxyOptimizer};
+pub use bliss::{
+    Bliss, BlissSettings, DifferenceStep, Distillation, DomainWeights, ProxyOptimizer,
+};
 pub use color::ColorFit;
 pub use deprecated::*;
 pub use dsir::{Dsir, DsirFit, DsirSettings};

@@ -101,7 +101,8 @@ impl ReferenceTrainer {
         let target = Batch::new(&self.target.batch(self.steps, self.batch_size)?);
         let (_, mut gradient) = reference.mean_gradient(&target)?;
         if let Some((batch, weights)) = also {
-            gradient = gradient.plus(reference.gradient(&batch, &weights, None)?.1)?;
+            gradient = gradient
+                .plus(reference.clone().with_sparse_losses().gradient(&batch, &weights, None)?.1)?;
         }
         let norm =
             optimizer.step(reference.params_mut(), &gradient, schedule.rate(step), Some(1.0))?;

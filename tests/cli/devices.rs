@@ -2,7 +2,7 @@
 
 use candle_core::Device;
 use tokensift_datasets::Rows;
-use tokensift_kernels::simulate_device;
+use tokensift_kernels::{instruction_set, simulate_device};
 use tokensift_lm::{Batch, Learner, Model, TokenMask, TrainSettings, Trainer};
 use tokensift_scoring::{
     Blade, BladeSettings, Bliss, BlissSettings, Keep, LossScorer, RandomMask, ReferenceSettings,
@@ -69,11 +69,12 @@ fn every_stage_gives_the_same_result_in_the_device_form_and_on_a_gpu_if_there_is
 }
 
 #[test]
-fn a_step_or_a_scored_batch_waits_for_the_device_once() {
+fn a_step_waits_for_the_device_once_and_under_a_mask_once_more_for_each_micro_batch() {
     let sandbox = Sandbox::with_model();
     let [pool, target] = ["pool", "target"].map(|name| Rows::open(&sandbox.path(name)).unwrap());
-    let model =
-        Model::load(&sandbox.path("warm"), &Device::Cpu).unwrap().with_micro_batch_tokens(100);
+    let model = Model::load(&sandbox.path("warm"), &Device::Cpu)
+        .unwrap()
+        .with_micro_batch_tokens(usize::MAX);
     let (training, keep) =
         (TrainSettings::new(model.config(), 4), Keep { fraction: 0.6, scope: Scope::Batch });
     let mut blade = BladeSettings::new(&training);
@@ -97,17 +98,35 @@ fn a_step_or_a_scored_batch_waits_for_the_device_once() {
     settings.solver_steps = 3;
     let bliss =
         Bliss::new(model.clone(), scorer.clone(), Some(model.clone()), &pool, &target, settings);
-    for mut learner in masks.map(trainer).into_iter().chain([Box::new(bliss) as _]) {
+    let plain =
+        Trainer::new(model.clone().with_micro_batch_tokens(100), &pool, training.clone(), None);
+    let unmasked: [Box<dyn Learner>; 2] = [Box::new(plain), Box::new(bliss)];
+    let masked = masks.map(|mask| (trainer(mask), 2));
+    for (mut learner, waits) in masked.into_iter().chain(unmasked.map(|learner| (learner, 1))) {
         for _ in 0..2 {
             while let (false, reads) = simulate_device(|| learner.prepare().unwrap()) {
-                assert_eq!(reads, 1);
+                assert_eq!(reads, waits);
             }
-            assert_eq!(simulate_device(|| learner.step().unwrap()).1, 1);
+            assert_eq!(simulate_device(|| learner.step().unwrap()).1, waits);
         }
     }
     let batch = Batch::new(&target.scan().next().unwrap().unwrap()[..12]);
     for scorer in [&scorer as &dyn Scorer, &LossScorer::new(model.clone(), Some(model))] {
         assert_eq!(simulate_device(|| scorer.score(&batch).unwrap()).1, 1);
+    }
+}
+
+#[test]
+fn the_doctor_names_the_machine_and_passes_every_check_on_the_cpu() {
+    let diagnosis = Sandbox::empty().run("doctor");
+    let checks = diagnosis["checks"].as_array().unwrap();
+    assert!(diagnosis["passed"] == true && checks.len() > 40, "{diagnosis}");
+    assert!(diagnosis["machine"]["instructions"].as_str().unwrap().starts_with(instruction_set()));
+    let learners =
+        checks.iter().filter(|check| check["name"] == "fit bliss" || check["name"] == "train");
+    for check in learners {
+        assert!(check["error"].as_f64() > Some(0.0), "the same kernels ran: {check}");
+        assert!(check["utilization"].as_f64() > Some(0.0));
     }
 }
 

@@ -158,7 +158,7 @@ fn a_recipe_runs_from_rust() {
 
 /// The modules of `pipeline/src`, from the bottom up.
 const LAYERS: &str = "text error values settings artifacts findings query engine planner distribute \
-    estimate stage stages executor recipe report compare cli";
+    estimate stage stages executor recipe report compare doctor cli";
 
 #[test]
 fn a_module_of_the_pipeline_uses_only_those_below_it() {

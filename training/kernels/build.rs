@@ -30,25 +30,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     let option = "mi_option_purge_delay";
     fs::write(format!("{out}/{option}.rs"), mimalloc_option(option)?.to_string())?;
     if var("CARGO_FEATURE_CUDA").is_ok() {
-        // The oldest that CUDA 13 knows. The driver compiles it on for the GPU at hand.
-        let ptx = format!("{out}/kernels.ptx");
-        run("nvcc", &["--ptx", "-arch=compute_75", "cuda/kernels.cu", "-o", &ptx])?;
+        // The oldest that CUDA 13 knows, and the oldest with bf16.
+        for capability in [75, 80] {
+            let architecture = format!("-arch=compute_{capability}");
+            let ptx = format!("{out}/kernels-{capability}.ptx");
+            run("nvcc", &["--ptx", "-std=c++17", &architecture, "cuda/kernels.cu", "-o", &ptx])?;
+        }
     }
     if var("CARGO_FEATURE_EMULATED_CUDA").is_ok() {
         let object = format!("{out}/emulate.o");
-        run(
-            "c++",
-            &[
-                "-std=c++17",
-                "-O1",
-                "-fPIC",
-                "-fno-exceptions",
-                "-c",
-                "cuda/emulate.cpp",
-                "-o",
-                &object,
-            ],
-        )?;
+        let flags = ["-std=c++17", "-O1", "-fPIC", "-fno-exceptions", "-fno-strict-aliasing"];
+        run("c++", &[&flags[..], &["-c", "cuda/emulate.cpp", "-o", &object]].concat())?;
         run("ar", &["rcs", &format!("{out}/libemulate.a"), &object])?;
         println!("cargo::rustc-link-search={out}\ncargo::rustc-link-lib=static=emulate");
     }

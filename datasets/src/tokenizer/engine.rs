@@ -1,9 +1,10 @@
-//! Encodes text with the faster of two libraries that is known to be right.
+//! Encodes text with the fastest encoder that is known to be right.
 
 use std::str::FromStr;
 
 use tokenizers::pipeline::{EncodeOptions, Override, PipelineTokenizer};
 
+use super::byte_level::ByteLevelBpe;
 use super::long;
 
 /// Texts on which the fast encoder must agree with the stable one before it is trusted.
@@ -16,8 +17,14 @@ const PROBES: [&str; 3] = [
 pub(super) struct Engine {
     /// Reads every file, and decodes.
     pub stable: tokenizers_stable::Tokenizer,
-    /// Many times faster, but a release candidate that does not read every file.
-    fast: Option<PipelineTokenizer>,
+    /// Many times faster, but neither reads every file.
+    fast: Option<Fast>,
+}
+
+enum Fast {
+    Own(Box<ByteLevelBpe>),
+    /// The release candidate of the library.
+    Library(Box<PipelineTokenizer>),
 }
 
 impl Engine {
@@ -25,25 +32,30 @@ impl Engine {
     pub fn plain(json: &str) -> Result<Self, String> {
         let (stable, fast) =
             rayon::join(|| tokenizers_stable::Tokenizer::from_str(json), || read_fast(json));
-        Self::new(stable.map_err(|cause| cause.to_string())?, fast, false)
+        Self::new(json, stable.map_err(|cause| cause.to_string())?, fast, false)
     }
 
     /// One for which it is that token. This uses no other thread, so it may be called under a lock.
     pub fn parsing(json: &str) -> Result<Self, String> {
         let stable = tokenizers_stable::Tokenizer::from_str(json);
-        Self::new(stable.map_err(|cause| cause.to_string())?, read_fast(json), true)
+        Self::new(json, stable.map_err(|cause| cause.to_string())?, read_fast(json), true)
     }
 
     fn new(
+        json: &str,
         mut stable: tokenizers_stable::Tokenizer,
-        fast: Option<PipelineTokenizer>,
+        fast: Option<Fast>,
         parses: bool,
     ) -> Result<Self, String> {
         stable.with_padding(None).with_truncation(None).map_err(|cause| cause.to_string())?;
         stable.set_encode_special_tokens(!parses);
         let mut engine = Self { stable, fast: None };
         let expected = engine.probe();
-        engine.fast = fast;
+        engine.fast = match fast {
+            Some(Fast::Own(own)) => (own.with_added_tokens(&engine.stable))
+                .map_or_else(|| read_with_library(json), |own| Some(Fast::Own(own.into()))),
+            other => other,
+        };
         if engine.probe() != expected {
             engine.fast = None;
         }
@@ -68,8 +80,10 @@ impl Engine {
     }
 
     fn encode_whole(&self, text: &str) -> tokenizers_stable::Result<Vec<u32>> {
-        let Some(fast) = &self.fast else {
-            return Ok(self.stable.encode_fast(text, false)?.get_ids().into());
+        let fast = match &self.fast {
+            None => return Ok(self.stable.encode_fast(text, false)?.get_ids().into()),
+            Some(Fast::Own(own)) => return own.encode(text, &self.stable),
+            Some(Fast::Library(fast)) => fast,
         };
         let options = EncodeOptions {
             add_special_tokens: false,
@@ -83,6 +97,11 @@ impl Engine {
     }
 }
 
-fn read_fast(json: &str) -> Option<PipelineTokenizer> {
-    tokenizers::from_json(&tokenizers::canonicalize_str(json).ok()?).ok()
+fn read_fast(json: &str) -> Option<Fast> {
+    ByteLevelBpe::read(json).map(|own| Fast::Own(own.into())).or_else(|| read_with_library(json))
+}
+
+fn read_with_library(json: &str) -> Option<Fast> {
+    let fast = tokenizers::from_json(&tokenizers::canonicalize_str(json).ok()?).ok()?;
+    Some(Fast::Library(fast.into()))
 }

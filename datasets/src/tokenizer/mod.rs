@@ -1,6 +1,7 @@
 //! Any `tokenizer.json`, applied so that no token is lost or added.
 
 mod bpe;
+mod byte_level;
 mod config;
 mod engine;
 mod lengths;

@@ -31,6 +31,7 @@ impl Call {
                 "report" => Command::Report(from_keys(keys)?),
                 "inspect" => Command::Inspect(from_keys(keys)?),
                 "sql" => Command::Sql(from_keys(keys)?),
+                "doctor" => Command::Doctor(from_keys(keys)?),
                 "scheduler" => Command::Scheduler(from_keys(keys)?),
                 "executor" => Command::Executor(from_keys(keys)?),
                 stage => Command::Stage(StageCommand(AnyStage::new(stage, keys)?)),

@@ -4,6 +4,7 @@ mod bars;
 mod call;
 mod definitions;
 mod demo;
+mod doctor;
 mod inspect;
 mod run;
 #[cfg(feature = "cluster")]
@@ -28,6 +29,7 @@ use self::stages::StageCommand;
 pub use self::terminal::Printout;
 use self::terminal::{log, table};
 use crate::compare::Compare;
+use crate::doctor::Doctor;
 use crate::engine::{Engine, EngineBuilder};
 use crate::error::{Error, ErrorKind, Misuse};
 use crate::findings::Findings;
@@ -56,6 +58,7 @@ enum Command {
     Report(Report),
     Inspect(inspect::Inspect),
     Sql(sql::Sql),
+    Doctor(Doctor),
     Scheduler(servers::Scheduler),
     Executor(servers::Executor),
 }
@@ -77,9 +80,12 @@ pub fn main_with(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let rank = engine.rank();
     let printed = engine.enter(|| cli.run(&engine)).and_then(|printout| {
         engine.finish();
-        if rank == 0 { printout.print(cli.json).map_err(Error) } else { Ok(()) }
+        if rank == 0 {
+            printout.print(cli.json).map_err(Error)?;
+        }
+        Ok(matches!(cli.command, Command::Doctor(_)) && printout.json["passed"] == false)
     });
-    printed.map_or_else(|error| fail(&error, rank), |()| 0)
+    printed.map_or_else(|error| fail(&error, rank), u8::from)
 }
 
 fn fail(error: &Error, rank: u32) -> u8 {
@@ -149,6 +155,7 @@ impl Cli {
             }
             Command::Inspect(inspect) => inspect.run(),
             Command::Sql(sql) => sql.run(self.json),
+            Command::Doctor(settings) => doctor::printout(&settings.run(engine)?),
             #[cfg(feature = "cluster")]
             Command::Scheduler(scheduler) => scheduler.serve(),
             #[cfg(feature = "cluster")]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
+use tokensift_kernels::Gpu;
 
 use super::cluster::Cluster;
 use super::{DeviceName, Engine, Event, Observer, ProcessGroup, SchedulerAddress, Threads};
@@ -105,7 +106,7 @@ impl EngineBuilder {
         };
         Ok(Engine {
             seed: self.seed,
-            prefers_bf16: !device.is_cpu(),
+            prefers_bf16: Gpu::of(&device)?.is_some_and(|gpu| gpu.has_bf16()),
             device,
             overwrite: self.overwrite,
             cluster,

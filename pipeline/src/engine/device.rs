@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use anyhow::{Result, anyhow, bail};
 use candle_core::Device;
+use tokensift_kernels::Gpu;
 
 /// A device, which parses from `cpu`, `cuda` or `cuda:N`.
 #[derive(Clone, Copy, Debug)]
@@ -38,8 +39,11 @@ impl DeviceName {
                 "[`device`] cuda: this tokensift was built without CUDA\nhelp: build it with --features cuda, or pass [`device`] cpu"
             );
         }
-        let index = index.unwrap_or_else(super::ranks::local_rank);
-        Device::new_cuda(index)
+        let visible = Gpu::count()
+            .map_err(|cause| anyhow!("[`device`] cuda: no GPU can be opened: {cause}"))?;
+        // Slurm may show each rank only its own GPU, which is then number 0 for all of them.
+        let index = index.unwrap_or_else(|| super::ranks::local_rank() % visible.max(1));
+        Gpu::open(index)
             .map_err(|cause| anyhow!("[`device`] cuda:{index} cannot be opened: {cause}"))
     }
 }

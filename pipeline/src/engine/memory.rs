@@ -22,7 +22,7 @@ fn figure(path: impl AsRef<Path>, label: &str) -> Option<f64> {
 
 /// The most bytes that this process can ever have, and what sets that limit. Memory that others hold
 /// now is not subtracted, since they may let go of it.
-fn limit() -> Option<(f64, &'static str)> {
+pub(crate) fn memory_limit() -> Option<(f64, &'static str)> {
     if let Some(given) = std::env::var(OVERRIDE).ok().and_then(|text| text.parse::<f64>().ok()) {
         return Some((given * 1e9, OVERRIDE));
     }
@@ -61,7 +61,9 @@ impl Engine {
 
 /// Fails if the process cannot have `bytes` of memory.
 pub(crate) fn check_fits(bytes: f64) -> Result<()> {
-    let Some((most, cause)) = limit().filter(|&(most, _)| bytes > most) else { return Ok(()) };
+    let Some((most, cause)) = memory_limit().filter(|&(most, _)| bytes > most) else {
+        return Ok(());
+    };
     let [bytes, most] = [bytes, most].map(|count| DecimalBytes(count as u64));
     let help = format!("choose a smaller model or batch; {OVERRIDE} sets another limit");
     bail!("this needs about {bytes} of memory, but {cause} allows {most}\nhelp: {help}")

@@ -19,7 +19,7 @@ use tokensift_datasets::{HubFiles, from_hub};
 pub use self::builder::EngineBuilder;
 pub use self::cluster::SchedulerAddress;
 pub use self::device::DeviceName;
-pub(crate) use self::memory::{PeakMemory, check_fits};
+pub(crate) use self::memory::{PeakMemory, check_fits, memory_limit};
 pub use self::progress::{Cancellation, Event};
 pub(crate) use self::progress::{Observer, Progress};
 pub(crate) use self::ranks::ProcessGroup;

@@ -91,7 +91,11 @@ impl<'a> TrainingJob<'a> {
         }
         let mut clock = checkpoints.start(self.engine);
         while learner.metrics().steps() < steps {
-            if learner.prepare()? {
+            let is_ready = learner.prepare()?;
+            if let Some(remark) = learner.take_remark() {
+                self.engine.note(remark);
+            }
+            if is_ready {
                 let (loss, tokens) = learner.step()?;
                 progress.advance_with(1, tokens, Some(loss).filter(|loss| !loss.is_nan()));
             }

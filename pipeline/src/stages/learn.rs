@@ -16,7 +16,8 @@ const TOKEN_BYTES: f64 = 10.0;
 #[derive(Clone, Debug, Args, Serialize)]
 #[non_exhaustive]
 pub struct LoopOptions {
-    /// Rows per micro-batch; a larger batch uses gradient accumulation [default: about 4,096 tokens]
+    /// Rows per micro-batch; a larger batch uses gradient accumulation [default: about 4,096 tokens, or on a
+    /// GPU what fits a quarter of its memory]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     pub micro_batch_size: Option<u64>,
     /// When to save checkpoints.

@@ -7,6 +7,7 @@
 //!
 //! This file is the inner loop of the paper's Algorithm 1. Its rounds are a recipe's.
 
+mod difference;
 mod distillation;
 mod domain_weights;
 mod objective;
@@ -18,11 +19,12 @@ use std::path::Path;
 
 use candle_core::Tensor;
 use serde_json::json;
-use tokensift_bilevel::{AdamW, Decay, Params, Schedule};
+use tokensift_bilevel::{AdamW, CentralDifference, Decay, Params, Schedule};
 use tokensift_datasets::{Metrics, Rows, Sampler};
 use tokensift_kernels::to_host;
 use tokensift_lm::{Batch, Error, Learner, Model, Result};
 
+pub use self::difference::DifferenceStep;
 pub use self::distillation::Distillation;
 pub use self::domain_weights::DomainWeights;
 use self::objective::Problem;
@@ -31,6 +33,8 @@ use crate::ScoreModel;
 use crate::scorer::TrainableScorer;
 
 const INITIAL: &str = "initial-proxy.safetensors";
+/// The metric from which a resumed run takes the step of its differences.
+const DIFFERENCE_STEP: &str = "difference_step";
 
 /// The state of one round of fitting a [`ScoreModel`], or [`DomainWeights`].
 pub struct Bliss<W = ScoreModel> {
@@ -44,6 +48,9 @@ pub struct Bliss<W = ScoreModel> {
     pool: Sampler,
     target: Sampler,
     metrics: Metrics,
+    /// The pool and the target, until the step of the differences has been found on them.
+    unchecked: Option<[Rows; 2]>,
+    remark: Option<String>,
 }
 
 impl<W: TrainableScorer> Bliss<W> {
@@ -63,7 +70,15 @@ impl<W: TrainableScorer> Bliss<W> {
             target: Sampler::new(target, settings.seed, "bliss target"),
             initial: settings.reset_every.map(|_| proxy.params().clone()),
             lengths: [pool, target].map(|rows| rows.store().mean_length()),
-            problem: Problem { proxy, scorer, llm, settings },
+            unchecked: (!settings.single_level).then(|| [pool.clone(), target.clone()]),
+            remark: None,
+            problem: Problem {
+                proxy,
+                scorer,
+                llm,
+                settings,
+                difference_step: CentralDifference::RELATIVE_STEP,
+            },
             proxy_optimizer: AdamW::new(0.0),
             scorer_optimizer: AdamW::new(0.0),
             metrics: Metrics::default(),
@@ -77,7 +92,7 @@ impl<W: TrainableScorer> Bliss<W> {
 
     /// The cost of all its steps, and of a distillation before them.
     pub fn flops(&self) -> f64 {
-        let Problem { proxy, scorer, llm, settings } = &self.problem;
+        let Problem { proxy, scorer, llm, settings, .. } = &self.problem;
         let llm = llm.as_ref().map(Model::config);
         settings.flops(proxy.config(), llm, |length| scorer.row_flops(length), self.lengths)
     }
@@ -98,7 +113,22 @@ impl<W: TrainableScorer> Bliss<W> {
 }
 
 impl<W: TrainableScorer> Learner for Bliss<W> {
+    fn prepare(&mut self) -> Result<bool> {
+        if let Some([pool, target]) = self.unchecked.take() {
+            let found =
+                DifferenceStep::find(&self.problem.proxy, &pool, &target, &self.problem.settings)?;
+            self.problem.difference_step = found.relative;
+            self.remark = found.remark();
+        }
+        Ok(true)
+    }
+
+    fn take_remark(&mut self) -> Option<String> {
+        self.remark.take()
+    }
+
     fn step(&mut self) -> Result<(f64, usize)> {
+        self.prepare()?;
         let settings = self.problem.settings.clone();
         let (index, number) = (self.metrics.steps(), self.metrics.steps() + 1);
         let schedule =
@@ -143,6 +173,9 @@ impl<W: TrainableScorer> Learner for Bliss<W> {
         self.metrics.push(&json!({
             "step": number, "lower_loss": lower_loss, "target_loss": target_loss, "z_norm": z_norm, "hypergradient_norm": norm,
         }));
+        if !settings.single_level {
+            self.metrics.amend(DIFFERENCE_STEP, self.problem.difference_step);
+        }
         for ((name, _), &value) in extra.iter().zip(&read[4..]) {
             self.metrics.amend(name, value);
         }
@@ -170,6 +203,10 @@ impl<W: TrainableScorer> Learner for Bliss<W> {
             *initial = Params::load(&folder.join(INITIAL), proxy.device())?;
         }
         self.metrics = Metrics::restore(folder)?;
+        if let Some(step) = self.metrics.column(DIFFERENCE_STEP).next_back() {
+            self.problem.difference_step = step;
+            self.unchecked = None;
+        }
         Ok(())
     }
 }

@@ -13,11 +13,25 @@ pub(super) fn softmax(scores: &Tensor) -> Result<Tensor> {
     Ok(raised.broadcast_div(&raised.sum_all()?)?)
 }
 
+/// cᵢ = ∇Lᵢ·z for each row of `batch`, by a central difference with this `relative` step.
+pub(super) fn influences(
+    proxy: &Model,
+    batch: &Batch,
+    z: &Params,
+    relative: f64,
+) -> Result<Tensor> {
+    let row_losses =
+        |params: &Params| batch.row_means(&proxy.with_params(params.clone()).losses(batch)?);
+    CentralDifference::with_step(proxy.params(), z, relative)?.slopes(row_losses)
+}
+
 pub(super) struct Problem<W> {
     pub proxy: Model,
     pub scorer: W,
     pub llm: Option<Model>,
     pub settings: BlissSettings,
+    /// Of the central differences, as a share of the weights' norm.
+    pub difference_step: f64,
 }
 
 impl<W: TrainableScorer> Problem<W> {
@@ -50,7 +64,7 @@ impl<W: TrainableScorer> Problem<W> {
         }
         let lower = self.lower_objective(curvature)?;
         let hessian_product = |z: &Params| -> Result<Params> {
-            CentralDifference::new(self.proxy.params(), z)?
+            CentralDifference::with_step(self.proxy.params(), z, self.difference_step)?
                 .hessian_product(|params| Ok(lower(params)?.1))
         };
         Ok((loss, gdls(solver_lr, solver_steps, &gradient, hessian_product)?))
@@ -58,10 +72,7 @@ impl<W: TrainableScorer> Problem<W> {
 
     /// Line 11: −∇²ₛₚG z (equation 5), which raises the scores of rows whose gradient lowers F.
     pub fn hypergradient(&self, batch: &Batch, z: &Params) -> Result<Params> {
-        let row_losses = |params: &Params| {
-            batch.row_means(&self.proxy.with_params(params.clone()).losses(batch)?)
-        };
-        let influence = CentralDifference::new(self.proxy.params(), z)?.slopes(row_losses)?; // [rows]: cᵢ = ∇Lᵢ·z
+        let influence = influences(&self.proxy, batch, z, self.difference_step)?; // [rows]
         self.weighted_gradient(batch, &influence.neg()?)
     }
 

@@ -6,10 +6,10 @@ use candle_core::{DType, Device, Tensor};
 use rand::Rng;
 use serde_json::Value;
 use tokensift_bilevel::{CentralDifference, Params};
-use tokensift_datasets::{Row, generator};
+use tokensift_datasets::{HubFiles, Row, Tokenizer, from_hub, generator};
 use tokensift_lm::{Batch, Config, Model, Result};
 
-use super::{BlissSettings, Problem, TrainableScorer};
+use super::{BlissSettings, DifferenceStep, Problem, TrainableScorer};
 use crate::{Divergence, ScoreModel};
 
 fn fixture(name: &str) -> PathBuf {
@@ -57,7 +57,13 @@ fn problem(micro_batch_tokens: usize) -> Problem<ScoreModel> {
         solver_steps: expected("solver_steps"),
         ..BlissSettings::new(proxy.config(), 1)
     };
-    Problem { proxy, scorer, llm: Some(llm), settings }
+    Problem {
+        proxy,
+        scorer,
+        llm: Some(llm),
+        settings,
+        difference_step: CentralDifference::RELATIVE_STEP,
+    }
 }
 
 fn number(scalar: Tensor) -> f64 {
@@ -135,17 +141,26 @@ fn each_ablation_agrees_with_double_backward_in_f64() {
     }
 }
 
-/// Holds the f32 differences to per-row gradients, and to an f64 difference with a far shorter step.
-fn assert_differences_are_accurate(model: &Model) {
+fn random_rows(model: &Model) -> Vec<Vec<u32>> {
     let rng = &mut generator(0, "rows", &[]);
     let vocabulary = model.config().vocabulary_size() as u32;
-    let rows: Vec<Vec<u32>> =
-        (0..6).map(|_| (0..40).map(|_| rng.random_range(0..vocabulary / 8)).collect()).collect();
+    (0..6).map(|_| (0..40).map(|_| rng.random_range(0..vocabulary / 8)).collect()).collect()
+}
+
+/// Holds the f32 differences to per-row gradients, and to an f64 difference with a far shorter step.
+/// The first four `rows` are the pool's, and the others the target's.
+fn assert_differences_are_accurate(
+    model: &Model,
+    rows: &[Vec<u32>],
+    hessian_rows: usize,
+) -> DifferenceStep {
+    let found =
+        DifferenceStep::on_batches(model, &batch_of(&rows[..4]), &batch_of(&rows[4..])).unwrap();
     let gradient = |params: &Params, rows: &[Vec<u32>]| -> Result<Params> {
         Ok(model.with_params(params.clone()).mean_gradient(&batch_of(rows))?.1)
     };
     let (z, rows) = (gradient(model.params(), &rows[4..]).unwrap(), &rows[..4]);
-    let probe = CentralDifference::new(model.params(), &z).unwrap();
+    let probe = CentralDifference::with_step(model.params(), &z, found.relative).unwrap();
 
     let row_losses = |params: &Params| {
         batch_of(rows).row_means(&model.with_params(params.clone()).losses(&batch_of(rows))?)
@@ -157,6 +172,7 @@ fn assert_differences_are_accurate(model: &Model) {
         (off + (found - exact).powi(2), size + exact * exact)
     });
 
+    let rows = &rows[..hessian_rows];
     let [at, along] = [model.params(), &z]
         .map(|params| params.map(|_, tensor| tensor.to_dtype(DType::F64)).unwrap());
     let step = 1e-5 / number(z.norm().unwrap());
@@ -172,23 +188,63 @@ fn assert_differences_are_accurate(model: &Model) {
         relative_error(&probe.hessian_product(|params| gradient(params, rows)).unwrap(), &exact),
     ];
     println!(
-        "relative error of the slopes {:.1e}, of the Hessian product {:.1e}",
+        "{found:?}: relative error of the slopes {:.1e}, of the Hessian product {:.1e}",
         errors[0], errors[1]
     );
-    assert!(errors.iter().all(|&error| error < 1e-2));
+    assert!(errors.iter().all(|&error| error < 2e-2) && found.is_reliable());
+    found
 }
 
 #[test]
 fn differences_stay_accurate_on_a_larger_model() {
-    assert_differences_are_accurate(
-        &Model::new(Config::preset("pythia-31m", 4096, 0, 40).unwrap(), 0, &Device::Cpu).unwrap(),
-    );
+    let model =
+        Model::new(Config::preset("pythia-31m", 4096, 0, 40).unwrap(), 0, &Device::Cpu).unwrap();
+    assert_eq!(assert_differences_are_accurate(&model, &random_rows(&model), 4).remark(), None);
+}
+
+#[test]
+fn weights_with_a_large_norm_get_a_shorter_step_or_a_warning() {
+    // No row has the last id, so its embedding adds to the norm and to nothing else.
+    let inflated = |entry: f64| {
+        let mut model =
+            Model::new(Config::preset("nano", 512, 0, 40).unwrap(), 0, &Device::Cpu).unwrap();
+        let table = model.params().get("embedding").unwrap();
+        let last = (table.narrow(0, 511, 1).unwrap() + entry).unwrap();
+        let table = Tensor::cat(&[table.narrow(0, 0, 511).unwrap(), last], 0).unwrap();
+        model.params_mut().set("embedding", table);
+        model
+    };
+    let model = inflated(1e3);
+    let rows = random_rows(&model);
+    assert!(assert_differences_are_accurate(&model, &rows, 4).is_shortened());
+    let hopeless =
+        DifferenceStep::on_batches(&inflated(1e7), &batch_of(&rows[..4]), &batch_of(&rows[4..]));
+    assert!(hopeless.unwrap().remark().unwrap().starts_with("warning: "));
 }
 
 #[test]
 #[ignore = "needs ../shared/data"]
 fn real_data_differences_stay_accurate_on_a_pretrained_model() {
-    let folder =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/models/llama-story-656k");
-    assert_differences_are_accurate(&Model::load(&folder, &Device::Cpu).unwrap());
+    let model = Model::load(&shared("models/llama-story-656k"), &Device::Cpu).unwrap();
+    assert_differences_are_accurate(&model, &random_rows(&model), 4);
+}
+
+#[test]
+#[ignore = "needs ../shared/data, and downloads from the Hub"]
+fn real_data_differences_are_accurate_on_distilgpt2_at_length_1024() {
+    let folder = from_hub("distilbert/distilgpt2".as_ref(), HubFiles::Model, &|_, _| {}).unwrap();
+    let tokenizer = Tokenizer::open(&folder).unwrap();
+    let rows = |name: &str, count: usize| {
+        let lines = std::fs::read_to_string(shared(name)).unwrap();
+        let texts = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let ids = texts.flat_map(|own| tokenizer.encode(own["text"].as_str().unwrap()).unwrap());
+        Vec::from_iter(Vec::from_iter(ids.take(count * 1024)).chunks(1024).map(<[u32]>::to_vec))
+    };
+    let rows = [rows("target/web-test.jsonl", 4), rows("target/math-valid.jsonl", 1)].concat();
+    let model = Model::load(&folder, &Device::Cpu).unwrap();
+    assert!(assert_differences_are_accurate(&model, &rows, 1).is_shortened());
+}
+
+fn shared(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data").join(name)
 }

@@ -14,6 +14,11 @@ pub trait Learner {
         Ok(true)
     }
 
+    /// What the user should be told of that work, once.
+    fn take_remark(&mut self) -> Option<String> {
+        None
+    }
+
     /// Takes the next step, and returns its loss (NaN if it has none) and the number of tokens that it drew.
     fn step(&mut self) -> Result<(f64, usize)>;
 

@@ -67,8 +67,8 @@ impl Params {
 
     /// The inner product, as a scalar in f64.
     pub fn dot(&self, other: &Self) -> Result<Tensor> {
-        let terms = self.iter().map(|(name, tensor)| Kernels::FUSED.dot(tensor, other.get(name)?));
-        Tensor::stack(&terms.collect::<Result<Vec<_>>>()?, 0)?.sum_all()
+        let pairs = self.iter().map(|(name, tensor)| Ok((tensor, other.get(name)?)));
+        Kernels::FUSED.sum_of_dots(&pairs.collect::<Result<Vec<_>>>()?)
     }
 
     /// The Euclidean norm, as a scalar in f64.

@@ -4,9 +4,6 @@ use candle_core::{Error, Tensor};
 
 use crate::Params;
 
-/// The step as a share of ‖θ‖. In f32 a longer one meets curvature, and a shorter one rounding.
-const RELATIVE_STEP: f64 = 1e-4;
-
 /// Two points on either side of θ along a direction z.
 ///
 /// Differencing a function's values at them gives its derivative along z, and differencing its
@@ -19,10 +16,18 @@ pub struct CentralDifference {
 }
 
 impl CentralDifference {
+    /// The default step, as a share of ‖θ‖. In f32 a longer one meets curvature, and a shorter one rounding.
+    pub const RELATIVE_STEP: f64 = 1e-4;
+
     /// Steps from `at` along `direction`, which may be of any length, zero too.
     pub fn new(at: &Params, direction: &Params) -> Result<Self, Error> {
+        Self::with_step(at, direction, Self::RELATIVE_STEP)
+    }
+
+    /// The same with another `relative` step.
+    pub fn with_step(at: &Params, direction: &Params, relative: f64) -> Result<Self, Error> {
         let length = direction.norm()?;
-        let step = ((at.norm()?.maximum(1f64)? * RELATIVE_STEP)? / &length)?;
+        let step = ((at.norm()?.maximum(1f64)? * relative)? / &length)?;
         let step = length.eq(0f64)?.where_cond(&length.ones_like()?, &step)?;
         let shift = direction.times(&step)?;
         let (plus, minus) = (at.combine(1.0, &shift, 1.0)?, at.combine(1.0, &shift, -1.0)?);

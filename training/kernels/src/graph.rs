@@ -9,12 +9,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use candle_core::{Result, Tensor, Var, bail};
+use candle_core::backend::{BackendDevice, BackendStorage};
+use candle_core::{CpuStorage, CudaStorage, CustomOp1, Layout, Result, Shape, Tensor, Var, bail};
 
 use crate::Kernels;
 
 /// Turns the gradient of a node's output into one gradient per input.
-type Pullback = Box<dyn FnOnce(&Tensor) -> Result<Vec<Tensor>>>;
+pub(crate) type Pullback = Box<dyn FnOnce(&Tensor) -> Result<Vec<Tensor>>>;
 
 struct Node {
     /// Rises with time, so falling ids are an order in which to run backward.
@@ -117,6 +118,10 @@ impl Value {
 
     /// Differentiates the sum of its entries, each times that of `upstream`.
     pub fn backward_from(&self, upstream: Tensor) -> Result<Gradients> {
+        let own = &self.tensor;
+        if upstream.shape() != own.shape() || upstream.dtype() != own.dtype() {
+            bail!("{upstream:?} cannot be the gradient of {own:?}");
+        }
         let mut found = HashMap::new();
         let mut waiting = BTreeMap::new();
         if let Some(node) = &self.node {
@@ -148,6 +153,35 @@ fn present((index, gradient): (usize, Option<Tensor>)) -> Result<Tensor> {
     Ok(gradient.detach())
 }
 
+/// candle starts a backward pass only from ones. This is a scalar that costs nothing, and whose
+/// gradient with respect to its input is the tensor within.
+struct Seed(Tensor);
+
+impl CustomOp1 for Seed {
+    fn name(&self) -> &'static str {
+        "seed"
+    }
+
+    fn cpu_fwd(&self, input: &CpuStorage, _: &Layout) -> Result<(CpuStorage, Shape)> {
+        scalar_like(input)
+    }
+
+    fn cuda_fwd(&self, input: &CudaStorage, _: &Layout) -> Result<(CudaStorage, Shape)> {
+        scalar_like(input)
+    }
+
+    fn bwd(&self, _: &Tensor, _: &Tensor, _: &Tensor) -> Result<Option<Tensor>> {
+        Ok(Some(self.0.clone()))
+    }
+}
+
+fn scalar_like<S: BackendStorage<Device: BackendDevice<Storage = S>>>(
+    input: &S,
+) -> Result<(S, Shape)> {
+    let scalar = Shape::from(());
+    Ok((input.device().zeros_impl(&scalar, input.dtype())?, scalar))
+}
+
 /// Carries `upstream` back through `formula`, under candle's differentiation.
 pub(crate) fn pull_back(
     formula: impl Fn(&[Tensor]) -> Result<Tensor>,
@@ -156,7 +190,7 @@ pub(crate) fn pull_back(
 ) -> Result<Vec<Tensor>> {
     let variables = inputs.iter().map(|tensor| Ok(Var::from_tensor(tensor)?.into_inner()));
     let variables = variables.collect::<Result<Vec<_>>>()?;
-    let mut found = formula(&variables)?.mul(upstream)?.sum_all()?.backward()?;
+    let mut found = formula(&variables)?.apply_op1(Seed(upstream.clone()))?.backward()?;
     variables.iter().map(|variable| found.remove(variable)).enumerate().map(present).collect()
 }
 

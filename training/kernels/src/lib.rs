@@ -1,8 +1,8 @@
 //! Tensor operations with backward passes, each in three forms.
 //!
 //! The *fused* form is a threaded loop for the CPU, with its SIMD width chosen at run time; no result
-//! of it depends on the number of threads. The *device* form is for a GPU: it works in chunks, and
-//! never waits for a result. The *plain* form is the reference implementation: the bare formula under
+//! of it depends on the number of threads. The *device* form is for a GPU: a few launches for a whole
+//! batch, and no wait for a result. The *plain* form is the reference implementation: the bare formula under
 //! candle's autograd, against which the other two are tested. [`Kernels`] picks the form, and has one
 //! method per operation.
 //!
@@ -34,7 +34,7 @@ pub use cpu::gemm::slices::{Factor, multiply_slices};
 pub use cpu::memory::Allocator;
 pub use cpu::simd::instruction_set;
 pub use deprecated::*;
-pub use device::{simulate_device, to_host};
+pub use device::{Gpu, simulate_device, to_host};
 pub use graph::{Gradients, Value};
 pub use kernel::{Kernels, Precision};
 pub use ops::activation::Activation;
@@ -42,6 +42,7 @@ pub use ops::adamw::{AdamStep, Moments};
 pub use ops::attention::{AttentionOptions, Heads, KvCache, Rotary};
 pub use ops::dropout::Dropped;
 pub use ops::image::Plane;
+pub use ops::linear::Fusion;
 pub use ops::output::{Divergence, Teacher};
 pub use ops::packed::Packed;
 pub use ops::top_k::Group;

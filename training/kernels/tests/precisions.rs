@@ -2,7 +2,9 @@
 
 use candle_core::{DType, Device, Tensor};
 use rand::{Rng, SeedableRng};
-use tokensift_kernels::{Kernels, Precision, Value, simulate_device, to_host};
+use tokensift_kernels::{
+    AttentionOptions, Heads, Kernels, Precision, Rotary, Value, simulate_device, to_host,
+};
 
 const SHAPES: [(usize, usize, usize); 5] =
     [(1, 2, 1), (5, 3, 17), (7, 34, 64), (97, 257, 131), (200, 1030, 70)];
@@ -53,6 +55,14 @@ fn on_grid(rows: &[Vec<f32>], symmetric: bool) -> Tensor {
     tensor(&rows.iter().map(round).collect::<Vec<_>>())
 }
 
+fn has_bf16() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return tokensift_kernels::instruction_set() == "avx512"
+        && is_x86_feature_detected!("avx512bf16");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
 #[test]
 fn int8_is_the_exact_product_of_the_rounded_numbers() {
     for (tokens, inner, outer) in SHAPES {
@@ -72,20 +82,97 @@ fn int8_is_the_exact_product_of_the_rounded_numbers() {
 #[test]
 fn bf16_is_the_product_of_the_rounded_numbers_or_on_a_cpu_without_it_of_the_unrounded() {
     let round = |tensor: &Tensor| tensor.to_dtype(DType::BF16).unwrap();
-    #[cfg(target_arch = "x86_64")]
-    let has_it =
-        tokensift_kernels::instruction_set() == "avx512" && is_x86_feature_detected!("avx512bf16");
-    #[cfg(not(target_arch = "x86_64"))]
-    let has_it = false;
     for (tokens, inner, outer) in SHAPES {
         let (x, weight) = (tensor(&matrix(tokens, inner, 1)), tensor(&matrix(outer, inner, 2)));
         let (rounded, product) =
             (exact(&round(&x), &round(&weight)), || linear(Precision::Bf16, &x, &weight, None));
         assert!(
-            error(&product(), &if has_it { rounded.clone() } else { exact(&x, &weight) }) < 1e-5
+            error(&product(), &if has_bf16() { rounded.clone() } else { exact(&x, &weight) })
+                < 1e-5
         );
         let (autocast, _) = simulate_device(product);
-        assert!(error(&autocast, &rounded) < 4e-3 && error(&autocast, &round(&autocast)) == 0.0);
+        assert!(error(&autocast, &rounded) < 1e-5);
+    }
+}
+
+#[test]
+fn gradients_in_bf16_are_products_of_the_rounded_numbers_too() {
+    let round =
+        |own: &Tensor| own.to_dtype(if has_bf16() { DType::BF16 } else { DType::F32 }).unwrap();
+    for (tokens, inner, outer) in SHAPES.into_iter().chain([(1031, 5, 1027)]) {
+        let [x, weight, upstream] = [(tokens, inner, 1), (outer, inner, 2), (tokens, outer, 3)]
+            .map(|(rows, cols, seed)| tensor(&matrix(rows, cols, seed)));
+        let own = [&x, &weight].map(|own| Value::variable(own.clone()));
+        let y =
+            Kernels::FUSED.with_precision(Precision::Bf16).linear(&own[0], &own[1], None).unwrap();
+        let mut gradients = y.backward_from(upstream.clone()).unwrap();
+        let [x, weight, upstream] = [&x, &weight, &upstream].map(round);
+        let turned = |own: &Tensor| own.t().unwrap();
+        assert!(error(y.tensor(), &exact(&x, &weight)) < 1e-5);
+        assert!(
+            error(&gradients.take(&own[0]).unwrap(), &exact(&upstream, &turned(&weight))) < 1e-5
+        );
+        assert!(
+            error(&gradients.take(&own[1]).unwrap(), &exact(&turned(&upstream), &turned(&x)))
+                < 1e-5
+        );
+    }
+}
+
+fn attend(
+    kernels: Kernels,
+    x: &[Vec<f32>],
+    bounds: &[usize],
+    heads: Heads,
+    options: AttentionOptions,
+) -> Tensor {
+    let rotary = Rotary::new(&[0.3][..usize::from(heads.size > 2)], 1.0, x.len());
+    let x = Value::constant(tensor(x));
+    kernels.attention_with(&x, bounds, heads, &rotary, options).unwrap().tensor().clone()
+}
+
+#[test]
+fn attention_in_16_bit_integers_is_within_a_thousandth() {
+    let int8 = Kernels::FUSED.with_precision(Precision::Int8);
+    let bounds = [0, 1, 34, 333];
+    for (size, window, bidirectional) in [
+        (1, None, false),
+        (32, None, false),
+        (13, Some(5), false),
+        (6, Some(140), false),
+        (70, None, true),
+    ] {
+        let heads = Heads { queries: 4, keys: 2, size };
+        let mut options = AttentionOptions::default();
+        options.window = window;
+        options.bidirectional = bidirectional;
+        options.scale = Some(0.1 / (size as f64).sqrt());
+        let x = matrix(333, heads.projected_width(), 1);
+        let [found, expected] =
+            [int8, Kernels::PLAIN].map(|own| attend(own, &x, &bounds, heads, options));
+        assert!(
+            (1e-5..1e-3).contains(&error(&found, &expected)),
+            "{size}: {}",
+            error(&found, &expected)
+        );
+    }
+}
+
+#[test]
+fn an_attention_sink_does_not_erase_the_other_keys_and_nan_is_not_lost() {
+    let int8 = Kernels::FUSED.with_precision(Precision::Int8);
+    let heads = Heads { queries: 1, keys: 1, size: 1 };
+    // The first key has e¹¹ times the weight of each other one, and the only value of zero.
+    let mut x = vec![vec![1.0, 0.0, 1.0]; 2048];
+    x[0] = vec![1.0, 11.0, 0.0];
+    let last = |x: &[Vec<f32>]| {
+        to_host(&[&attend(int8, x, &[0, 2048], heads, Default::default())]).unwrap()[2047]
+    };
+    assert!((last(&x) * (11f64.exp() + 2047.0) / 2047.0 - 1.0).abs() < 0.07);
+    for (token, part) in [(2047, 0), (5, 1), (5, 2)] {
+        let mut x = x.clone();
+        x[token][part] = f32::NAN;
+        assert!(last(&x).is_nan());
     }
 }
 

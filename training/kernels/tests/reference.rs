@@ -7,8 +7,8 @@ use candle_core::{DType, Device, Result, Tensor};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokensift_kernels::{
-    Activation, AdamStep, AttentionOptions, Divergence, Dropped, Group, Heads, Kernels, Moments,
-    Plane, Precision, Rotary, Teacher, Value, simulate_device,
+    Activation, AdamStep, AttentionOptions, Divergence, Dropped, Fusion, Gpu, Group, Heads,
+    Kernels, Moments, Plane, Precision, Rotary, Teacher, Value, simulate_device,
 };
 
 fn random(shape: &[usize], spread: f32, seed: u64) -> Tensor {
@@ -42,9 +42,15 @@ fn assert_close(found: &[f64], expected: &[f64], what: &str) {
     }
 }
 
+/// Euclidean, and relative.
+fn distance(found: &[f64], expected: &[f64]) -> f64 {
+    let off: f64 = found.iter().zip(expected).map(|(a, b)| (a - b).powi(2)).sum();
+    (off / expected.iter().map(|b| b * b).sum::<f64>()).sqrt()
+}
+
 /// What `work` gives in the device form, on each device that there is.
 fn on_devices<R>(work: impl Fn(&Device) -> R) -> Vec<R> {
-    let gpu = Device::cuda_if_available(0).ok().filter(Device::is_cuda);
+    let gpu = Gpu::open(0).ok();
     [simulate_device(|| work(&Device::Cpu)).0].into_iter().chain(gpu.as_ref().map(work)).collect()
 }
 
@@ -125,8 +131,7 @@ fn autocast_stays_near_the_reference_through_a_recomputed_layer() {
         on_devices(|device| results(narrow, DType::F32, &moved(&tensors, device), &operation))
     {
         for (found, plain) in found.iter().zip(&plain).skip(1) {
-            let off: f64 = found.iter().zip(plain).map(|(a, b)| (a - b).powi(2)).sum();
-            let error = (off / plain.iter().map(|b| b * b).sum::<f64>()).sqrt();
+            let error = distance(found, plain);
             assert!((1e-4..3e-2).contains(&error), "{error}");
         }
     }
@@ -171,6 +176,29 @@ fn linear_matches_the_reference() {
         let tensors = inputs(&[&[tokens, inner], &[outer, inner], &[outer]], 1.0);
         assert_matches_reference(&tensors, |kernels, x| kernels.linear(&x[0], &x[1], Some(&x[2])));
         assert_matches_reference(&tensors[..2], |kernels, x| kernels.linear(&x[0], &x[1], None));
+    }
+}
+
+#[test]
+fn a_linear_layer_with_an_activation_and_a_residual_matches_those_three_steps() {
+    for (gated, width) in [(false, 19), (true, 38)] {
+        let tensors = inputs(&[&[131, width], &[70, 19], &[131, 70], &[70]], 2.0);
+        let layer = |kernels: Kernels, x: &[Value]| {
+            let fusion = Fusion::default().after(Activation::GeluTanh, gated).onto(&x[2]);
+            kernels.linear_with(&x[0], &x[1], x.get(3), fusion)
+        };
+        assert_matches_reference(&tensors, layer);
+        assert_matches_reference(&tensors[..3], layer);
+        let x = Vec::from_iter(tensors.into_iter().map(Value::constant));
+        let activate = if gated { Kernels::gate } else { Kernels::activate };
+        let active = activate(Kernels::PLAIN, &x[0], Activation::GeluTanh).unwrap();
+        let y = Kernels::PLAIN.linear(&active, &x[1], Some(&x[3])).unwrap();
+        let expected = entries(&(y.tensor() + x[2].tensor()).unwrap());
+        assert_close(
+            &entries(layer(Kernels::FUSED, &x).unwrap().tensor()),
+            &expected,
+            "without gradients",
+        );
     }
 }
 
@@ -229,13 +257,15 @@ fn a_value_used_twice_gets_both_gradients() {
 
 #[test]
 fn attention_matches_the_reference() {
-    let cases: [(&[usize], _, _, _, _); 6] = [
+    let cases: [(&[usize], _, _, _, _); 8] = [
         (&[0, 1], 1, 1, 2, 1),
         (&[0, 49, 50, 67], 3, 3, 10, 2),
         (&[0, 48, 145], 6, 2, 16, 8),
         (&[0, 275], 2, 1, 70, 9),
         (&[0, 3, 1030], 2, 1, 4, 1),
         (&[0, 5, 10], 2, 2, 33, 0),
+        (&[0, 7, 40], 2, 1, 200, 25),
+        (&[0, 9], 1, 1, 260, 0),
     ];
     for (bounds, queries, keys, size, pairs) in cases {
         let heads = Heads { queries, keys, size };
@@ -274,13 +304,56 @@ fn windowed_bidirectional_and_capped_attention_match_the_reference() {
 }
 
 #[test]
+fn attention_in_bf16_stays_near_the_reference_for_every_head_size() {
+    let bounds = [0, 3, 80];
+    for size in [24, 64, 100, 256] {
+        let heads = Heads { queries: 2, keys: 1, size };
+        let attend = |kernels: Kernels, x: &[Value]| {
+            kernels.attention(&x[0], &bounds, heads, &Rotary::new(&[0.3, 0.1], 1.0, 77))
+        };
+        let tensors = inputs(&[&[80, heads.projected_width()]], 2.0);
+        let plain = results(Kernels::PLAIN, DType::F64, &tensors, &attend);
+        let narrow = Kernels::FUSED.with_precision(Precision::Bf16);
+        for found in
+            on_devices(|device| results(narrow, DType::F32, &moved(&tensors, device), &attend))
+        {
+            assert!(
+                found.iter().zip(&plain).all(|(found, plain)| distance(found, plain) < 1e-2),
+                "{size}"
+            );
+        }
+    }
+}
+
+#[test]
+fn rows_that_share_a_prefix_attend_as_whole_rows_do() {
+    let heads = Heads { queries: 4, keys: 2, size: 6 };
+    let rotary = Rotary::new(&[0.3], 1.0, 70);
+    let rows = [Vec::from_iter(0..60), (0..55).chain(60..75).collect(), (0..9).collect(), vec![75]];
+    let lines = rows.concat();
+    let bounds = [0, 60, 130, 139, 140];
+    let tensors = inputs(&[&[76, heads.projected_width()]], 2.0);
+    let attend = |lines: &[u32], kernels: Kernels, x: &[Value]| {
+        kernels.attention_with_prefixes(&x[0], (lines, &bounds), heads, &rotary, Default::default())
+    };
+    assert_matches_reference(&tensors, |kernels, x| attend(&lines, kernels, x));
+    let x = [Value::constant(tensors[0].clone())];
+    let gather = |x: &Value| Kernels::PLAIN.embedding(x, &lines).unwrap();
+    let whole = Kernels::PLAIN.attention(&gather(&x[0]), &bounds, heads, &rotary).unwrap();
+    let shared = gather(&attend(&lines, Kernels::FUSED, &x).unwrap());
+    assert_close(&entries(shared.tensor()), &entries(whole.tensor()), "rows");
+    assert!(attend(&Vec::from_iter(lines.iter().rev().copied()), Kernels::FUSED, &x).is_err());
+}
+
+#[test]
 fn packed_weights_give_the_products_and_capped_losses_of_the_reference() {
     let run = |kernels: Kernels, device: &Device| {
         let x = moved(&inputs(&[&[101, 33], &[801, 33], &[801]], 1.0), device);
         let packed = kernels.pack(&x[1]).unwrap();
         let losses = kernels.packed_losses(&x[0], &packed, &ids(101, 801), Some(2.0));
-        [kernels.packed_linear(&x[0], &packed, Some(&x[2])), losses]
-            .map(|own| entries(&own.unwrap()))
+        let [x, bias] = [&x[0], &x[2]].map(|own| Value::constant(own.clone()));
+        let y = kernels.packed_linear(&x, &packed, Some(&bias), Fusion::default());
+        [y.map(|y| y.tensor().clone()), losses].map(|own| entries(&own.unwrap()))
     };
     let fused = |device: &Device| run(Kernels::FUSED, device);
     for found in on_devices(fused).iter().chain([&fused(&Device::Cpu)]) {
@@ -322,7 +395,7 @@ fn weighted_loss_matches_the_reference_with_and_without_a_teacher() {
             [Divergence::StudentFirst, Divergence::TeacherFirst].map(|way| Some((size, way)))
         });
         for taught in teachers.chain([None]) {
-            assert_matches_reference(&tensors, |kernels, x| {
+            let loss = |kernels: Kernels, x: &[Value]| {
                 let like = |tensor| like(&x[0], tensor);
                 let weights = Tensor::new(pattern(3), x[0].tensor().device())?;
                 let teacher = taught.map(|(vocabulary, divergence)| Teacher {
@@ -332,9 +405,17 @@ fn weighted_loss_matches_the_reference_with_and_without_a_teacher() {
                     weights: pattern(2),
                 });
                 kernels.weighted_loss(&x[0], &x[1], &targets, &weights, teacher.as_ref())
-            });
+            };
+            assert_matches_reference(&tensors, loss);
+            assert_matches_reference(&tensors, |kernels, x| loss(kernels.with_sparse_losses(), x));
         }
     }
+}
+
+#[test]
+fn a_gradient_of_another_shape_is_an_error() {
+    let x = Value::variable(random(&[3, 5], 1.0, 1));
+    assert!(Kernels::FUSED.add(&x, &x).unwrap().backward_from(random(&[2, 5], 1.0, 2)).is_err());
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Rows laid end to end.
 
+use std::iter::repeat;
 use std::ops::Range;
 
 use candle_core::{DType, Device, Tensor};
@@ -68,6 +69,11 @@ impl Batch {
         &self.predicted
     }
 
+    /// Whether the mask of any row takes a token out.
+    pub(crate) fn has_masked_tokens(&self) -> bool {
+        self.rows().any(|row| self.predicted[row].iter().skip(1).any(|&is| !is))
+    }
+
     /// The stored score of each token, if all rows came with theirs.
     pub fn token_scores(&self) -> Option<&[f32]> {
         (self.token_scores.len() == self.tokens.len()).then_some(&self.token_scores)
@@ -94,10 +100,17 @@ impl Batch {
 
     /// The mean of `values`, in f64, over each row's predicted tokens, or 0 for a row with none.
     pub fn row_means(&self, values: &Tensor) -> Result<Tensor> {
-        let ((rows, shares), device) = (self.row_shares(), values.device());
-        let terms = (values * Tensor::new(shares, device)?)?;
-        let zeros = Tensor::zeros(self.ids.len(), DType::F64, device)?;
-        Ok(zeros.index_add(&Tensor::new(rows, device)?, &terms, 0)?)
+        let device = values.device();
+        let shape = (self.ids.len(), self.longest_row());
+        if shape.1 == 0 {
+            return Ok(Tensor::zeros(shape.0, DType::F64, device)?);
+        }
+        // Rows are padded with a zero that follows the terms, so that a GPU sums all of them at once.
+        let terms =
+            (values * Tensor::new(self.row_shares().1, device)?)?.pad_with_zeros(0, 0, 1)?;
+        let padded = |row: Range<usize>| row.chain(repeat(self.tokens.len())).take(shape.1);
+        let places = Tensor::from_iter(self.rows().flat_map(padded).map(|at| at as u32), device)?;
+        Ok(terms.index_select(&places, 0)?.reshape(shape)?.sum(1)?)
     }
 
     /// The token weights under which a loss is Σᵢ `row_weights[i]` · (the mean loss of row i).

@@ -1,8 +1,10 @@
 //! The forward pass that all families share. An encoder differs only in its attention and its norms.
 
+use std::collections::HashMap;
+
 use candle_core::{Result, Tensor};
 use tokensift_bilevel::BoundParams;
-use tokensift_kernels::{Kernels, Rotary, Value};
+use tokensift_kernels::{Fusion, Kernels, Packed, Rotary, Value};
 
 use crate::architecture::{Architecture, EMBEDDING, Norm, Norms};
 use crate::dropout::DropoutLayer;
@@ -18,13 +20,23 @@ pub(crate) struct Decoder<'a> {
     pub weights: &'a BoundParams,
     pub dropout: Option<&'a Dropout>,
     pub affine: Option<Affine<'a>>,
+    /// Matrices that take the place of those in `weights`.
+    pub packed: Option<&'a HashMap<String, Packed>>,
     /// The only tokens whose hidden states are wanted. The others leave after the last attention.
     pub outputs: Option<&'a [u32]>,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(architecture: &'a Architecture, kernels: Kernels, weights: &'a BoundParams) -> Self {
-        Self { architecture, kernels, weights, dropout: None, affine: None, outputs: None }
+        Self {
+            architecture,
+            kernels,
+            weights,
+            dropout: None,
+            affine: None,
+            packed: None,
+            outputs: None,
+        }
     }
 
     /// The hidden states after the last norm: `[tokens, width]`. `checkpoint` turns on activation
@@ -128,29 +140,36 @@ impl<'a> Decoder<'a> {
             Some(lines) => kernels.embedding(x, lines),
             None => Ok(x.clone()),
         };
-        // Adds the output `y` of a branch to the residual stream.
-        let rejoin = |stream: &Value, y: Value, branch: &str, norms: &Norms, at| {
-            let y = self.norm(&y, norms.output, &name(&format!("{branch}_output_norm")))?;
-            let sum = kernels.add(stream, &self.drop(y, at, layer)?)?;
+        // Adds the output of a branch's last linear layer to the residual stream.
+        let rejoin = |stream: &Value,
+                      (y, linear, fusion): (&Value, &str, Fusion),
+                      branch,
+                      norms: &Norms,
+                      at| {
+            let sum = if norms.output.is_none() && self.dropout.is_none() {
+                self.linear(y, &name(linear), fusion.onto(stream))?
+            } else {
+                let y = self.linear(y, &name(linear), fusion)?;
+                let y = self.norm(&y, norms.output, &name(&format!("{branch}_output_norm")))?;
+                kernels.add(stream, &self.drop(y, at, layer)?)?
+            };
             self.norm(&sum, norms.sum, &name(&format!("{branch}_sum_norm")))
         };
+        let alone = Fusion::default();
 
         let normed = self.norm(x, names.attention_norms.input, &name("attention_norm"))?;
-        let projected = self.norm_queries_and_keys(self.linear(&normed, &name("qkv"))?, layer)?;
-        let attended = self.linear(&wanted(&attend(&projected)?)?, &name("attention_out"))?;
+        let projected =
+            self.norm_queries_and_keys(self.linear(&normed, &name("qkv"), alone)?, layer)?;
+        let mixed = (&wanted(&attend(&projected)?)?, "attention_out", alone);
         let x = &wanted(x)?;
         let attended =
-            rejoin(x, attended, "attention", &names.attention_norms, DropoutLayer::Attention)?;
+            rejoin(x, mixed, "attention", &names.attention_norms, DropoutLayer::Attention)?;
 
         let input = if architecture.parallel_residual { x } else { &attended };
-        let wide =
-            self.linear(&self.norm(input, names.mlp_norms.input, &name("mlp_norm"))?, &name("up"))?;
-        let active = match architecture.gated_mlp {
-            true => kernels.gate(&wide, architecture.activation)?,
-            false => kernels.activate(&wide, architecture.activation)?,
-        };
-        let down = self.linear(&active, &name("down"))?;
-        rejoin(&attended, down, "mlp", &names.mlp_norms, DropoutLayer::Mlp)
+        let normed = self.norm(input, names.mlp_norms.input, &name("mlp_norm"))?;
+        let wide = self.linear(&normed, &name("up"), alone)?;
+        let active = (&wide, "down", alone.after(architecture.activation, architecture.gated_mlp));
+        rejoin(&attended, active, "mlp", &names.mlp_norms, DropoutLayer::Mlp)
     }
 
     /// QK-norm, in the families that have it.
@@ -172,12 +191,16 @@ impl<'a> Decoder<'a> {
         Value::formula(&[&q, &k, &columns(queries + keys, keys)?], |parts| Tensor::cat(parts, 1))
     }
 
-    fn linear(&self, x: &Value, layer: &str) -> Result<Value> {
+    fn linear(&self, x: &Value, layer: &str, fusion: Fusion) -> Result<Value> {
         if let Some(affine) = self.affine {
-            return affine(layer, x);
+            return fusion.around(self.kernels, x, |x| affine(layer, x));
         }
-        let weight = self.weights.get(&format!("{layer}.weight"))?;
-        self.kernels.linear(x, weight, self.weights.find(&format!("{layer}.bias")))
+        let name = format!("{layer}.weight");
+        let bias = self.weights.find(&format!("{layer}.bias"));
+        match self.packed.and_then(|packed| packed.get(&name)) {
+            Some(weight) => self.kernels.packed_linear(x, weight, bias, fusion),
+            None => self.kernels.linear_with(x, self.weights.get(&name)?, bias, fusion),
+        }
     }
 
     /// The norm `layer`, if the family has a `module` for it.

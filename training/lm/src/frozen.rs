@@ -121,13 +121,9 @@ impl FrozenModel {
     /// The last hidden states of all tokens, or of those at `outputs`.
     fn hidden(&self, batch: &Batch, outputs: Option<&[u32]>) -> Result<Tensor> {
         let weights = self.others.constants();
-        let affine = |layer: &str, x: &Value| {
-            let bias = weights.find(&format!("{layer}.bias")).map(Value::tensor);
-            let weight = self.matrix(&format!("{layer}.weight"))?;
-            self.kernels.packed_linear(x.tensor(), weight, bias).map(Value::constant)
-        };
         let decoder = Decoder::new(&self.config.architecture, self.kernels, &weights);
-        let hidden = Decoder { affine: Some(&affine), outputs, ..decoder }.hidden(batch, false)?;
+        let hidden =
+            Decoder { packed: Some(&self.packed), outputs, ..decoder }.hidden(batch, false)?;
         Ok(hidden.tensor().clone())
     }
 

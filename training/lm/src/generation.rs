@@ -1,11 +1,11 @@
 //! Continuations of a prompt: how likely a given one is, and the one that the model would write.
 
 use candle_core::Tensor;
-use tokensift_datasets::Row;
 use tokensift_kernels::{Kernels, KvCache, Value, to_host};
 
 use crate::decoder::Decoder;
-use crate::{Batch, Model, Result};
+use crate::prefix_tree::PrefixTree;
+use crate::{Model, Result};
 
 /// A context and its continuation, end to end.
 pub(crate) struct Continuation {
@@ -30,26 +30,27 @@ impl Model {
     }
 
     /// Each continuation's log-likelihood, and if `check_greedy`, whether the model would write it.
-    /// Only the continuations pass through the output layer.
+    /// Neighbours compute the tokens that they both start with once, and only the continuations pass
+    /// through the last layer's MLP and the output layer.
     pub(crate) fn likelihoods(
         &self,
         all: &[Continuation],
         check_greedy: bool,
     ) -> Result<Vec<(f64, bool)>> {
-        let input = |(one, id): (&Continuation, u64)| {
-            Row::new(id, one.tokens[..one.tokens.len() - 1].into())
-        };
-        let batch = Batch::new(&all.iter().zip(0..).map(input).collect::<Vec<_>>());
+        let weights = self.params().constants();
+        let decoder = Decoder::new(&self.config().architecture, Kernels::FUSED, &weights);
         let mut results = Vec::new();
-        for (_, part) in self.micro_batches(&batch) {
-            let own = &all[results.len()..][..part.ids().len()];
+        while results.len() < all.len() {
+            let rest = &all[results.len()..];
+            let inputs = rest.iter().map(|one| &one.tokens[..one.tokens.len() - 1]);
+            let tree = PrefixTree::new(inputs, self.micro_batch_tokens());
+            let own = &rest[..tree.rows().len()];
             let (mut lines, mut targets) = (Vec::new(), Vec::new());
-            for (one, row) in own.iter().zip(part.rows()) {
-                lines.extend((row.end - one.length..row.end).map(|line| line as u32));
+            for (one, row) in own.iter().zip(tree.rows()) {
+                lines.extend_from_slice(&row[row.len() - one.length..]);
                 targets.extend_from_slice(&one.tokens[one.tokens.len() - one.length..]);
             }
-            let hidden = self.hidden(&self.params().constants(), &part)?;
-            let hidden = hidden.tensor().index_select(&Tensor::new(lines, self.device())?, 0)?;
+            let hidden = tree.hidden(&Decoder { outputs: Some(&lines), ..decoder })?;
             let losses = to_host(&[&self.output_losses(&hidden, &targets, Kernels::FUSED)?])?;
             let best = if check_greedy { self.most_likely(&hidden)? } else { Vec::new() };
             let mut first = 0;

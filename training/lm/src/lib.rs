@@ -32,6 +32,7 @@ mod frozen;
 mod generation;
 mod mask;
 mod model;
+mod prefix_tree;
 mod presets;
 mod tasks;
 mod tokenizer_files;

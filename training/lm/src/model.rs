@@ -5,7 +5,7 @@ use std::ops::Range;
 use candle_core::{DType, Device, Tensor};
 use tokensift_bilevel::{BoundParams, Params, Ranks, normal};
 use tokensift_datasets::generator;
-use tokensift_kernels::{Divergence, Kernels, Teacher, Value, to_host};
+use tokensift_kernels::{Divergence, Gpu, Kernels, Teacher, Value, to_host};
 
 use crate::architecture::HEAD;
 use crate::decoder::Decoder;
@@ -14,6 +14,7 @@ use crate::{Affine, Batch, Config, Dropout, Result};
 /// The default limits on a micro-batch, in tokens and in the memory of its activations.
 const MICRO_BATCH_TOKENS: usize = 4096;
 pub(crate) const ACTIVATION_BUDGET: usize = 2 << 30;
+const GPU_MICRO_BATCH_TOKENS: usize = 1 << 16;
 
 impl Config {
     /// The most tokens in a micro-batch on the CPU, unless one row has more.
@@ -62,16 +63,21 @@ impl Model {
 
     /// Joins an architecture and its weights.
     pub fn from_parts(config: Config, params: Params) -> Self {
-        // A GPU needs large micro-batches to be busy. On a CPU, small ones beat recomputing.
-        let on_cpu = params.iter().all(|(_, tensor)| tensor.device().is_cpu());
-        let micro_batch_tokens =
-            if on_cpu { config.micro_batch_tokens() } else { MICRO_BATCH_TOKENS };
+        // A GPU needs large micro-batches to be busy. Their activations and logits get a quarter of it.
+        let gpu = params.iter().next().and_then(|(_, tensor)| Gpu::of(tensor.device()).ok()?);
+        let activation_budget = gpu.as_ref().map_or(ACTIVATION_BUDGET, |gpu| gpu.memory / 4);
+        let logit_bytes = config.vocabulary_size() * size_of::<f32>();
+        let fitting = activation_budget / (config.architecture.activation_bytes() + logit_bytes);
+        let micro_batch_tokens = match gpu {
+            Some(_) => fitting.min(GPU_MICRO_BATCH_TOKENS),
+            None => config.micro_batch_tokens(),
+        };
         Self {
             config,
             params,
             kernels: Kernels::FUSED,
             micro_batch_tokens,
-            activation_budget: ACTIVATION_BUDGET,
+            activation_budget,
             ranks: Ranks::default(),
             dropout: None,
         }
@@ -103,6 +109,11 @@ impl Model {
         Self { kernels, ..self }
     }
 
+    /// The same model for token weights of which many are zero: see [`Kernels::with_sparse_losses`].
+    pub fn with_sparse_losses(self) -> Self {
+        Self { kernels: self.kernels.with_sparse_losses(), ..self }
+    }
+
     /// The same model with another limit on the tokens of a micro-batch. A larger batch is split, and
     /// its gradients are accumulated.
     pub fn with_micro_batch_tokens(self, micro_batch_tokens: usize) -> Self {
@@ -113,6 +124,10 @@ impl Model {
     /// activation checkpointing keeps only each layer's input, and recomputes the rest.
     pub fn with_activation_budget(self, activation_budget: usize) -> Self {
         Self { activation_budget, ..self }
+    }
+
+    pub(crate) fn micro_batch_tokens(&self) -> usize {
+        self.micro_batch_tokens
     }
 
     /// The architecture.

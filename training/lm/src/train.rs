@@ -118,6 +118,9 @@ impl Trainer {
     fn masked_gradient(&mut self, step: u64, batch: &Batch) -> Result<(Tensor, Params, Tensor)> {
         let scores_first = self.scores_first();
         let mut kept = batch.predicted_on(self.model.device())?;
+        let is_sparse = self.mask.is_some() || batch.has_masked_tokens();
+        let model = self.model.clone();
+        let model = if is_sparse { model.with_sparse_losses() } else { model };
         let unscored = kept.zeros_like()?;
         let mut weigh = |losses: &Tensor| {
             if let Some(mask) = &mut self.mask {
@@ -128,13 +131,13 @@ impl Trainer {
         let TrainSettings { steps, earlier_steps, seed, .. } = self.settings;
         let (loss, gradient) = match &self.dropout {
             Some(dropout) => {
-                let losses = if scores_first { self.model.losses(batch)? } else { unscored };
+                let losses = if scores_first { model.losses(batch)? } else { unscored };
                 let seed = generator(seed, "dropout of a step", &[earlier_steps + step]).next_u64();
-                let model = self.model.clone().with_dropout(dropout.at(step, steps), seed);
+                let model = model.with_dropout(dropout.at(step, steps), seed);
                 model.gradient(batch, &weigh(&losses)?, None)?
             }
-            None if scores_first => self.model.gradient_after_scoring(batch, weigh)?,
-            None => self.model.gradient(batch, &weigh(&unscored)?, None)?,
+            None if scores_first => model.gradient_after_scoring(batch, weigh)?,
+            None => model.gradient(batch, &weigh(&unscored)?, None)?,
         };
         Ok((loss, gradient, kept))
     }

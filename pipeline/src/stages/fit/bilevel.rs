@@ -2,7 +2,7 @@
 
 use tokensift_kernels::Divergence;
 use tokensift_lm::{Config, Model};
-use tokensift_scoring::{BlissSettings, Distillation, ProxyOptimizer};
+use tokensift_scoring::{BlissSettings, DifferenceStep, Distillation, ProxyOptimizer};
 
 use super::proxy::{Proxy, ProxyOptions};
 use crate::stages::inputs::ModelInput;
@@ -160,6 +160,29 @@ impl BilevelOptions {
 }
 
 impl Lower {
+    /// An earlier revision always took the default step for its differences.
+    pub fn recheck(&self, pool: &Rows, target: &Rows, out: &Path, plan: &mut Planner) {
+        let engine = plan.engine;
+        plan.recheck(out, |_| {
+            if self.proxy.input.folder.is_none() || self.settings.single_level {
+                return Ok(None);
+            }
+            let find = || {
+                anyhow::Ok(DifferenceStep::find(
+                    &self.proxy.input.load(engine)?,
+                    pool,
+                    target,
+                    &self.settings,
+                )?)
+            };
+            let fault = "its finite differences took too long a step for this proxy";
+            Ok(find().map_or_else(
+                |cause| Some(cause.to_string()),
+                |step| step.is_shortened().then(|| fault.into()),
+            ))
+        });
+    }
+
     /// The proxy, warmed up and distilled, and the LLM.
     pub fn prepare(
         &self,

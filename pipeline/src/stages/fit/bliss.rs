@@ -45,6 +45,7 @@ impl Stage for FitBliss {
             (settings.no_softmax, settings.single_level) = (self.no_softmax, self.single_level);
         })?;
         let earlier = EarlierScorer::open(self.scorer.as_deref(), pool.store(), &mut plan)?;
+        lower.recheck(&pool, &target, &self.fitting.out, &mut plan);
 
         TrainingJob::produce(&self.fitting.out, plan, |job| {
             let (proxy, llm) = lower.prepare(&pool, looping, job)?;

@@ -44,6 +44,7 @@ impl Stage for FitDomains {
             self.bilevel.open(&pool, &mut plan, |settings| settings.scorer_lr = RATE)?;
         plan.setting("domains", &self.domains);
         let domains = Domains::new(pool.store(), &self.domains)?;
+        lower.recheck(&pool, &target, &self.fitting.out, &mut plan);
 
         TrainingJob::produce(&self.fitting.out, plan, |job| {
             let sample =

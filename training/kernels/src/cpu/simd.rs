@@ -99,7 +99,7 @@ pub(crate) use sum;
 
 /// One register of f32 lanes.
 #[derive(Clone, Copy)]
-pub(crate) struct Lanes<S: Simd>(S, S::f32s);
+pub(crate) struct Lanes<S: Simd>(pub S, pub S::f32s);
 
 macro_rules! operator {
     ($trait:ident, $method:ident, $instruction:ident) => {
@@ -142,6 +142,19 @@ impl<S: Simd> Lanes<S> {
     }
 
     #[inline(always)]
+    pub fn max(self, other: Self) -> Self {
+        Self(self.0, self.0.max_f32s(self.1, other.1))
+    }
+
+    /// 2ⁿ, where the low bits hold n + 127.
+    #[inline(always)]
+    pub fn low_bits_as_exponent(self) -> Self {
+        let Self(simd, lanes) = self;
+        let bits = simd.wrapping_dyn_shl_u32s(simd.transmute_u32s_f32s(lanes), simd.splat_u32s(23));
+        Self(simd, simd.transmute_f32s_u32s(bits))
+    }
+
+    #[inline(always)]
     pub fn sqrt(self) -> Self {
         Self(self.0, self.0.sqrt_f32s(self.1))
     }
@@ -175,14 +188,14 @@ impl<S: Simd> Lanes<S> {
         // Fitted to eˣ for |x| ≤ ln 2 / 2 by Chebyshev interpolation.
         const SERIES: [f32; 6] =
             [0.008_369_149, 0.041_917_507, 0.166_665_05, 0.499_988_7, 1.0, 1.000_000_1];
-        let simd = self.0;
         let shifted = self.mul_add(self.splat(std::f32::consts::LOG2_E), self.splat(ROUNDER));
         let n = shifted - ROUNDER;
         let rest = n.mul_add(self.splat(-LN_2_LOW), n.mul_add(self.splat(-LN_2_HIGH), self));
-        let bits =
-            simd.wrapping_dyn_shl_u32s(simd.transmute_u32s_f32s(shifted.1), simd.splat_u32s(23));
-        let two_to_n = Self(simd, simd.transmute_f32s_u32s(bits));
-        self.if_below(-60.0, self.splat(0.0), rest.polynomial(SERIES) * two_to_n)
+        self.if_below(
+            -60.0,
+            self.splat(0.0),
+            rest.polynomial(SERIES) * shifted.low_bits_as_exponent(),
+        )
     }
 
     #[inline(always)]
@@ -280,6 +293,28 @@ pub(crate) fn max<S: Simd>(simd: S, values: &[f32]) -> f32 {
         best = simd.select_f32s(simd.mask_between_m32s(0, rest.len() as u32).mask(), more, best);
     }
     simd.reduce_max_f32s(best)
+}
+
+/// The least and the greatest of `values`. Both are NaN if any value is not finite.
+#[inline(always)]
+pub(crate) fn range<S: Simd>(simd: S, values: &[f32]) -> (f32, f32) {
+    let (whole, rest) = S::as_simd_f32s(values);
+    let mut low = simd.splat_f32s(f32::INFINITY);
+    let mut high = simd.splat_f32s(f32::NEG_INFINITY);
+    let zero = simd.splat_f32s(0.0);
+    let mut poison = zero;
+    for &lanes in whole {
+        low = simd.min_f32s(low, lanes);
+        high = simd.max_f32s(high, lanes);
+        poison = simd.or_f32s(poison, simd.mul_f32s(lanes, zero));
+    }
+    let mut ends = (simd.reduce_min_f32s(low), simd.reduce_max_f32s(high));
+    let mut poison = simd.reduce_sum_f32s(poison);
+    for &value in rest {
+        ends = (ends.0.min(value), ends.1.max(value));
+        poison += value * 0.0;
+    }
+    (ends.0 + poison, ends.1 + poison)
 }
 
 /// Replaces each x by exp(x − max), and returns the maximum and the sum of the new entries.

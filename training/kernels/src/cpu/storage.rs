@@ -1,6 +1,7 @@
 //! Borrows the memory of candle tensors.
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use candle_core::{CpuStorage, Device, InplaceOp1, Layout, Result, Storage, Tensor, bail};
 
@@ -31,27 +32,37 @@ pub(crate) fn shaped_like(gradients: Vec<Vec<f32>>, inputs: &[Tensor]) -> Result
     gradients.into_iter().zip(inputs).map(shaped).collect()
 }
 
-/// Calls `body` with the entries of `tensor`, which every clone of it sees change.
-pub(crate) fn with_entries_mut(
+/// Calls `body` with the storage of `tensor` and the place of its entries, which every clone of it
+/// sees change.
+pub(crate) fn with_storage_mut(
     tensor: &Tensor,
-    body: impl FnOnce(&mut [f32]) -> Result<()>,
+    body: impl FnOnce(&mut CpuStorage, Range<usize>) -> Result<()>,
 ) -> Result<()> {
     struct Once<F>(Cell<Option<F>>);
 
-    impl<F: FnOnce(&mut [f32]) -> Result<()>> InplaceOp1 for Once<F> {
+    impl<F: FnOnce(&mut CpuStorage, Range<usize>) -> Result<()>> InplaceOp1 for Once<F> {
         fn name(&self) -> &'static str {
             "write-in-place"
         }
 
         fn cpu_fwd(&self, storage: &mut CpuStorage, layout: &Layout) -> Result<()> {
-            match (storage, layout.contiguous_offsets(), self.0.take()) {
-                (CpuStorage::F32(data), Some((start, end)), Some(body)) => {
-                    body(&mut data[start..end])
-                }
-                _ => bail!("only a contiguous f32 tensor can be written in place"),
+            match (layout.contiguous_offsets(), self.0.take()) {
+                (Some((start, end)), Some(body)) => body(storage, start..end),
+                _ => bail!("only a contiguous tensor can be written in place"),
             }
         }
     }
 
     tensor.inplace_op1(&Once(Cell::new(Some(body))))
+}
+
+/// The same with the entries themselves, in f32.
+pub(crate) fn with_entries_mut(
+    tensor: &Tensor,
+    body: impl FnOnce(&mut [f32]) -> Result<()>,
+) -> Result<()> {
+    with_storage_mut(tensor, |storage, entries| match storage {
+        CpuStorage::F32(data) => body(&mut data[entries]),
+        _ => bail!("only f32 can be written in place"),
+    })
 }

@@ -1,51 +1,51 @@
 //! Launches our kernels in `cuda/emulate.cpp`, so that tests reach them without a GPU.
 
-use std::ffi::{CString, c_char, c_void};
+use std::ffi::{CString, c_char};
 
-use candle_core::{CpuStorage, Result, Storage, Tensor, bail};
+use candle_core::{CpuStorage, Result, Tensor, bail};
 
-use super::launch::Launch;
-use crate::cpu::storage::with_entries_mut;
+use super::launch::{Launch, Slot};
+use crate::cpu::storage::with_storage_mut;
 
 unsafe extern "C" {
     fn emulate(
         name: *const c_char,
         blocks: u32,
-        addresses: *const *const c_void,
+        threads: u32,
+        shared_bytes: u32,
+        arguments: *const &Slot,
         count: usize,
     ) -> bool;
 }
 
-fn addresses<T>(values: &[T]) -> impl Iterator<Item = *const c_void> {
-    values.iter().map(|value| std::ptr::from_ref(value).cast())
+fn address(tensor: &Tensor) -> Result<u64> {
+    let mut address = 0;
+    with_storage_mut(tensor, |storage, entries| {
+        address = match storage {
+            CpuStorage::BF16(data) => data[entries].as_mut_ptr() as u64,
+            CpuStorage::F32(data) => data[entries].as_mut_ptr() as u64,
+            CpuStorage::F64(data) => data[entries].as_mut_ptr() as u64,
+            CpuStorage::U32(data) => data[entries].as_mut_ptr() as u64,
+            _ => bail!("no kernel takes {:?}", tensor.dtype()),
+        };
+        Ok(())
+    })?;
+    Ok(address)
 }
 
 /// # Safety
 /// As for [`Launch::run`].
 pub(super) unsafe fn launch(call: &Launch) -> Result<()> {
-    let (tensors, sizes, numbers) = call.arguments()?;
-    let (inputs, outputs) = tensors.split_at(call.inputs.len());
-    let mut pointers: Vec<*const c_void> = Vec::new();
-    for (storage, layout) in inputs.iter().map(Tensor::storage_and_layout) {
-        pointers.push(match &*storage {
-            Storage::Cpu(CpuStorage::F32(data)) => data[layout.start_offset()..].as_ptr().cast(),
-            Storage::Cpu(CpuStorage::U32(data)) => data[layout.start_offset()..].as_ptr().cast(),
-            _ => bail!("the kernel {} takes only f32 and u32", call.name),
-        });
-    }
-    for output in outputs {
-        with_entries_mut(output, |entries| {
-            pointers.push(entries.as_mut_ptr().cast_const().cast());
-            Ok(())
-        })?;
-    }
-    let all: Vec<_> =
-        addresses(&pointers).chain(addresses(&sizes)).chain(addresses(&numbers)).collect();
+    let slots = call.slots(address)?;
+    let arguments = Vec::from_iter(&slots);
+    let count = arguments.len();
     let name = CString::new(call.name).map_err(candle_core::Error::wrap)?;
-    // SAFETY: `tensors` keeps the memory alive, and the caller vouches for its extents.
-    if !unsafe { emulate(name.as_ptr(), u32::try_from(call.blocks)?, all.as_ptr(), all.len()) } {
-        let count = all.len();
-        bail!("there is no kernel {} of {count} arguments, or its barriers differ", call.name);
+    let Launch { blocks, threads, shared_bytes, .. } = *call;
+    // SAFETY: `call` keeps the memory alive, and the caller vouches for its extents.
+    if !unsafe { emulate(name.as_ptr(), blocks, threads, shared_bytes, arguments.as_ptr(), count) }
+    {
+        let cause = "its barriers differ, or it writes past its shared memory";
+        bail!("there is no kernel {} of {count} arguments, {cause}", call.name);
     }
     Ok(())
 }

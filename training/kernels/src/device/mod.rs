@@ -1,18 +1,21 @@
 //! What the device form of the operations is built from.
 //!
-//! That form is candle operations, and our own CUDA kernels where the tensors are on a GPU. It never
-//! reads a tensor, so the host can run ahead of the device until [`to_host`].
+//! That form is cuBLAS and our own CUDA kernels. It reads a tensor only through [`to_host`], so until
+//! then the host runs ahead of the device.
 
-pub(crate) mod autocast;
 #[cfg(feature = "cuda")]
 mod cuda;
 #[cfg(feature = "emulated-cuda")]
 mod emulated;
+mod gpu;
 pub(crate) mod launch;
+pub(crate) mod matrices;
 
 use std::cell::Cell;
 
 use candle_core::{DType, Result, Tensor};
+
+pub use self::gpu::Gpu;
 
 thread_local! {
     static SIMULATED: Cell<bool> =
@@ -33,7 +36,7 @@ pub fn simulate_device<R>(body: impl FnOnce() -> R) -> (R, usize) {
     (result, READS.get() - reads)
 }
 
-/// The entries of all `tensors`, end to end. This waits for the device, so a step calls it once.
+/// The entries of all `tensors`, end to end. This waits for the device, so a step calls it rarely.
 pub fn to_host(tensors: &[&Tensor]) -> Result<Vec<f64>> {
     READS.set(READS.get() + 1);
     let flat = tensors.iter().map(|tensor| tensor.flatten_all()?.to_dtype(DType::F64));

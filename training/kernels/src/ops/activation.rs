@@ -2,13 +2,14 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
-use candle_core::{Result, Tensor, bail};
+use candle_core::{DType, Result, Tensor, bail};
 
 use super::matrix_shape;
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::build_rows;
 use crate::cpu::simd::{Lanes, Simd, dispatch, update};
-use crate::kernel::Kernel;
+use crate::device::launch::{Launch, output};
+use crate::kernel::{Kernel, Pullback};
 use crate::{Kernels, Value};
 
 /// √(2/π)
@@ -31,23 +32,68 @@ pub enum Activation {
 impl Kernels {
     /// Applies `activation` to every entry.
     pub fn activate(self, x: &Value, activation: Activation) -> Result<Value> {
-        let shape = matrix_shape("an activation", x.tensor())?;
-        self.apply(Activate { activation, gated: false }, &[x], shape)
+        Activate { activation, gated: false }.apply(self, x)
     }
 
     /// `activation(gate) · up`, where each line of `x` is `gate` followed by `up`.
     pub fn gate(self, x: &Value, activation: Activation) -> Result<Value> {
-        let (tokens, width) = matrix_shape("a gate", x.tensor())?;
-        if width % 2 != 0 {
-            bail!("a gate needs an even width, not {width}");
-        }
-        self.apply(Activate { activation, gated: true }, &[x], (tokens, width / 2))
+        Activate { activation, gated: true }.apply(self, x)
     }
 }
 
-struct Activate {
-    activation: Activation,
-    gated: bool,
+#[derive(Clone, Copy)]
+pub(super) struct Activate {
+    pub activation: Activation,
+    pub gated: bool,
+}
+
+impl Activate {
+    pub fn apply(self, kernels: Kernels, x: &Value) -> Result<Value> {
+        let (tokens, width) = matrix_shape("an activation", x.tensor())?;
+        if self.gated && width % 2 != 0 {
+            bail!("a gate needs an even width, not {width}");
+        }
+        kernels.apply(self, &[x], (tokens, self.output_width(width)))
+    }
+
+    pub fn input_width(self, output_width: usize) -> usize {
+        output_width << usize::from(self.gated)
+    }
+
+    fn output_width(self, input_width: usize) -> usize {
+        input_width >> usize::from(self.gated)
+    }
+
+    /// The result for all of `x`, on this thread and in the memory of `out`.
+    pub fn on_block<'a>(self, x: Matrix, out: &'a mut Vec<f32>) -> Matrix<'a> {
+        let width = self.output_width(x.cols());
+        out.resize(x.rows() * width, 0.0);
+        for (token, out) in out.chunks_mut(width).enumerate() {
+            dispatch!(forward_line(self.activation, x.row(token), out));
+        }
+        Matrix::new(out, width)
+    }
+
+    /// The device form's result, as `dtype`.
+    pub fn launch(self, x: &Tensor, dtype: DType) -> Result<Tensor> {
+        let out = output((x.dim(0)?, self.output_width(x.dim(1)?)), dtype, x.device())?;
+        let launch =
+            Launch::new("activate_forward", x.dim(0)?)?.reads([Some(x)])?.writes([&out])?;
+        // SAFETY: `out` has just the width that the kernel writes.
+        unsafe { launch.sizes(self.sizes(&out)?)?.run() }.map(|()| out)
+    }
+
+    pub fn launch_backward(self, x: &Tensor, upstream: &Tensor) -> Result<Tensor> {
+        let d_x = output(x.shape(), DType::F32, x.device())?;
+        let launch =
+            Launch::new("activate_backward", x.dim(0)?)?.reads([Some(x), Some(upstream)])?;
+        // SAFETY: `upstream` has the shape of the result.
+        unsafe { launch.writes([&d_x])?.sizes(self.sizes(upstream)?)?.run() }.map(|()| d_x)
+    }
+
+    fn sizes(self, result: &Tensor) -> Result<[usize; 3]> {
+        Ok([result.dim(1)?, self.activation as usize, self.gated.into()])
+    }
 }
 
 impl Kernel for Activate {
@@ -69,7 +115,7 @@ impl Kernel for Activate {
 
     fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
         let x = inputs[0];
-        let width = if self.gated { x.cols() / 2 } else { x.cols() };
+        let width = self.output_width(x.cols());
         let line =
             |token, out: &mut [f32]| dispatch!(forward_line(self.activation, x.row(token), out));
         build_rows((x.rows(), width), line)
@@ -80,6 +126,11 @@ impl Kernel for Activate {
         vec![build_rows((x.rows(), x.cols()), |token, out| {
             dispatch!(backward_line(self.activation, x.row(token), upstream.row(token), out));
         })]
+    }
+
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        let out = self.launch(&inputs[0], DType::F32)?;
+        Ok((out, Box::new(move |upstream| Ok(vec![self.launch_backward(&inputs[0], upstream)?]))))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The AdamW update in one pass over memory.
 
-use candle_core::{Device, Result, Tensor};
+use candle_core::{DType, Device, Result, Tensor};
 use rayon::prelude::*;
 
 use super::expect_shape;
@@ -8,7 +8,7 @@ use crate::Kernels;
 use crate::cpu::parallel::{BLOCK_ENTRIES, build_flat};
 use crate::cpu::simd::{Simd, dispatch, update};
 use crate::cpu::storage::{with_entries_mut, with_matrices};
-use crate::device::launch::{Launch, can_launch};
+use crate::device::launch::{Launch, can_launch, output};
 use crate::kernel::Form;
 
 /// The coefficients of one AdamW step.
@@ -69,13 +69,13 @@ impl Kernels {
         expect_shape("a gradient", gradient, weight.dims())?;
         expect_shape("a moment", &moments.first, weight.dims())?;
         expect_shape("a gradient's scale", scale, &[])?;
-        let scale = scale.to_dtype(gradient.dtype())?;
-        let scale = match self.form([weight, gradient, &moments.first, &moments.second]) {
-            Form::Fused => scale.to_scalar::<f32>()?,
-            Form::Device if can_launch(weight) => {
-                return launch([weight, gradient, &scale], moments, step);
+        let tensors = [weight, gradient, &moments.first, &moments.second];
+        let scale = match self.form(tensors) {
+            Form::Fused => scale.to_dtype(DType::F32)?.to_scalar::<f32>()?,
+            Form::Device if tensors.into_iter().all(can_launch) => {
+                return launch([weight, gradient, &scale.to_dtype(DType::F64)?], moments, step);
             }
-            _ => return plain(weight, &gradient.broadcast_mul(&scale)?, moments, step),
+            _ => return plain(weight, &self.scale(gradient, scale)?, moments, step),
         };
         let mut updated = build_flat(weight.elem_count(), |_, _| {});
         with_entries_mut(&moments.first, |first| {
@@ -98,16 +98,13 @@ impl Kernels {
 }
 
 fn launch(inputs: [&Tensor; 3], moments: &mut Moments, step: &AdamStep) -> Result<Tensor> {
-    const STRETCH: usize = 1024;
-    let (out, [shrink, stride, unbias]) = (inputs[0].zeros_like()?, step.factors());
-    let launch = Launch {
-        name: "adamw",
-        blocks: out.elem_count().div_ceil(STRETCH),
-        inputs: &inputs,
-        outputs: &[&moments.first, &moments.second, &out],
-        sizes: &[out.elem_count(), STRETCH],
-        numbers: &[1.0 - step.betas.0, 1.0 - step.betas.1, step.epsilon, shrink, stride, unbias],
-    };
+    let out = output(inputs[0].shape(), DType::F32, inputs[0].device())?;
+    let [shrink, stride, unbias] = step.factors();
+    let launch = Launch::over_entries("adamw", out.elem_count())?
+        .reads(inputs.map(Some))?
+        .writes([&moments.first, &moments.second, &out])?
+        .sizes([out.elem_count()])?
+        .numbers([1.0 - step.betas.0, 1.0 - step.betas.1, step.epsilon, shrink, stride, unbias]);
     // SAFETY: all tensors but the scale have the weights' shape, and moments are never shared.
     unsafe { launch.run() }.map(|()| out)
 }

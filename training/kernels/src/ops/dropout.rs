@@ -1,12 +1,13 @@
 //! Dropout with a rate for each row. Its mask is a hash of a seed and a place, so it is never held.
 
-use candle_core::{Result, Tensor, bail};
+use candle_core::{DType, Result, Tensor, bail};
 
 use super::{expect_bounds, matrix_shape, row_of};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::build_rows;
 use crate::cpu::simd::{Simd, dispatch};
-use crate::kernel::Kernel;
+use crate::device::launch::{Launch, output, uploaded, uploaded_bounds};
+use crate::kernel::{Kernel, Pullback};
 use crate::{Kernels, Value};
 
 /// What is dropped together, within one row.
@@ -65,6 +66,25 @@ impl Dropout {
             dispatch!(drop_line(x.row(line), out, self.rows[row], first, step));
         })
     }
+
+    fn launch(&self, x: &Tensor) -> Result<Tensor> {
+        let (lines, width) = x.dims2()?;
+        let words = |&(rate, seed): &(f32, u64)| [rate.to_bits(), seed as u32, (seed >> 32) as u32];
+        let rates = uploaded(&Vec::from_iter(self.rows.iter().flat_map(words)), x.device())?;
+        let bounds = uploaded_bounds(&self.bounds, x.device())?;
+        let (keys, line_step) = match &self.dropped {
+            Dropped::Entries => (None, width),
+            Dropped::Columns => (None, 0),
+            Dropped::Lines(keys) => (Some(uploaded(keys, x.device())?), 0),
+        };
+        let out = output((lines, width), DType::F32, x.device())?;
+        let launch = Launch::new("dropout", lines)?
+            .reads([Some(x), Some(&bounds), Some(&rates), keys.as_ref()])?
+            .writes([&out])?
+            .sizes([self.rows.len(), width, line_step])?;
+        // SAFETY: `Kernels::dropout` has checked the bounds, the rates and the keys.
+        unsafe { launch.run() }.map(|()| out)
+    }
 }
 
 #[inline(always)]
@@ -105,5 +125,9 @@ impl Kernel for Dropout {
 
     fn backward(&self, _: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         vec![self.apply(upstream)]
+    }
+
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        Ok((self.launch(&inputs[0])?, Box::new(move |upstream| Ok(vec![self.launch(upstream)?]))))
     }
 }

@@ -1,11 +1,13 @@
 //! Looks up token vectors.
 
-use candle_core::{Result, Tensor, bail};
+use candle_core::{DType, Result, Tensor, bail};
 
 use super::{expect_ids, matrix_shape};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_flat, build_rows};
-use crate::kernel::Kernel;
+use crate::device::launch::uploaded;
+use crate::device::matrices::Groups;
+use crate::kernel::{Kernel, Pullback};
 use crate::{Kernels, Value};
 
 impl Kernels {
@@ -42,5 +44,40 @@ impl Kernel for Embedding {
             line.iter_mut().zip(upstream.row(token)).for_each(|(total, entry)| *total += entry);
         }
         vec![table]
+    }
+
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        let table = inputs[0].contiguous()?;
+        let out = table.index_select(&uploaded(&self.0, table.device())?, 0)?;
+        let shape = table.shape().clone();
+        let pullback = move |upstream: &Tensor| {
+            let d_table = Tensor::zeros(shape, DType::F32, upstream.device())?;
+            // SAFETY: there is a line of `upstream` for each id, and one of the table for its value.
+            unsafe { self.by_id(upstream)?.sum_into(upstream, &d_table) }.map(|()| vec![d_table])
+        };
+        Ok((out, Box::new(pullback)))
+    }
+}
+
+impl Embedding {
+    /// The tokens, grouped by their id. candle's `index_add` would take them one after another.
+    fn by_id(&self, like: &Tensor) -> Result<Groups> {
+        let id = |token: &u32| self.0[*token as usize];
+        let mut order = Vec::from_iter(0..self.0.len() as u32);
+        order.sort_by_key(id);
+        let mut bounds = vec![0];
+        let mut targets = Vec::new();
+        for group in order.chunk_by(|a, b| id(a) == id(b)) {
+            bounds.push(bounds[targets.len()] + group.len() as u32);
+            targets.push(id(&group[0]));
+        }
+        let upload = |words: &[u32]| uploaded(words, like.device()).map(Some);
+        Ok(Groups {
+            count: targets.len(),
+            bounds: upload(&bounds)?,
+            order: upload(&order)?,
+            targets: upload(&targets)?,
+            ..Groups::default()
+        })
     }
 }

@@ -7,7 +7,7 @@ mod classes;
 pub(crate) mod dropout;
 mod embedding;
 pub(crate) mod image;
-mod linear;
+pub(crate) mod linear;
 mod lstm;
 mod norm;
 pub(crate) mod output;

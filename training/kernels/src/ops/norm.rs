@@ -1,14 +1,14 @@
 //! Layer normalization and its root-mean-square variant.
 
-use candle_core::{Result, Tensor};
+use candle_core::{DType, Result, Tensor};
 
 use super::{expect_shape, matrix_shape};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{block_rows, build_blocks, build_rows, sum_vectors};
 use crate::cpu::simd::{Simd, dispatch, sum, update};
-use crate::device::launch::{Launch, can_launch};
-use crate::graph::pull_back;
-use crate::kernel::Kernel;
+use crate::device::launch::{Launch, output};
+use crate::device::matrices::column_sums;
+use crate::kernel::{Kernel, Pullback};
 use crate::{Kernels, Value};
 
 impl Kernels {
@@ -74,31 +74,40 @@ impl Kernel for Norm {
         std::iter::once(d_x).chain((0..inputs.len() - 1).map(total)).collect()
     }
 
-    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        if !can_launch(&inputs[0]) {
-            return self.plain(inputs);
-        }
-        let (out, bias) = (inputs[0].zeros_like()?, &inputs[inputs.len() - 1]);
-        self.launch("norm_forward", [&inputs[0], &inputs[1], bias], &[&out]).map(|()| out)
-    }
-
-    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
-        if !can_launch(&inputs[0]) {
-            return pull_back(|inputs| self.plain(inputs), inputs, upstream);
-        }
-        let (d_x, d_weight) = (inputs[0].zeros_like()?, inputs[0].zeros_like()?);
-        self.launch("norm_backward", [&inputs[0], &inputs[1], upstream], &[&d_x, &d_weight])?;
-        let d_bias = self.centred.then(|| upstream.sum(0));
-        [Ok(d_x), d_weight.sum(0)].into_iter().chain(d_bias).collect()
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        let (lines, width) = inputs[0].dims2()?;
+        let out = output((lines, width), DType::F32, inputs[0].device())?;
+        let launch = Launch::new("norm_forward", lines)?
+            .reads([0, 1, 2].map(|index| inputs.get(index)))?
+            .writes([&out])?
+            .sizes([width])?
+            .numbers([self.epsilon]);
+        // SAFETY: `Kernels::norm` has checked that the weight and any bias are one line.
+        unsafe { launch.run() }?;
+        Ok((out, Box::new(move |upstream| self.launch_backward(&inputs[0], &inputs[1], upstream))))
     }
 }
 
 impl Norm {
-    fn launch(&self, name: &'static str, inputs: [&Tensor; 3], outputs: &[&Tensor]) -> Result<()> {
-        let (blocks, width) = inputs[0].dims2()?;
-        let (sizes, numbers) = (&[width, self.centred.into()], &[self.epsilon]);
-        // SAFETY: `Kernels::norm` has checked that each tensor is one line, or has the shape of x.
-        unsafe { Launch { name, blocks, inputs: &inputs, outputs, sizes, numbers }.run() }
+    fn launch_backward(
+        &self,
+        x: &Tensor,
+        weight: &Tensor,
+        upstream: &Tensor,
+    ) -> Result<Vec<Tensor>> {
+        /// The lines of one block.
+        const EACH: usize = 8;
+        let (lines, width) = x.dims2()?;
+        let d_x = output((lines, width), DType::F32, x.device())?;
+        let parts = output((lines.div_ceil(EACH), 2 * width), DType::F32, x.device())?;
+        let launch = Launch::new("norm_backward", parts.dim(0)?)?
+            .reads([x, weight, upstream].map(Some))?
+            .writes([&d_x, &parts])?
+            .sizes([lines, EACH, width, self.centred.into()])?
+            .numbers([self.epsilon]);
+        // SAFETY: `upstream` has the shape of `x`, and each block has its line of `parts`.
+        unsafe { launch.run() }?;
+        Ok([vec![d_x], column_sums(&parts)?.chunk(2, 0)?].concat())
     }
 }
 

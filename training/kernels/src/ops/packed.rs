@@ -2,13 +2,16 @@
 
 use candle_core::{Device, Result, Tensor};
 
-use super::{expect_shape, matrix_shape};
-use crate::cpu::gemm::{Panels, product};
+use super::activation::Activate;
+use super::matrix_shape;
+use crate::cpu::gemm::{Panels, multiply_block, task_rows};
 use crate::cpu::matrix::Matrix;
-use crate::cpu::quantized::{Instructions, Weights};
+use crate::cpu::parallel::build_blocks;
+use crate::cpu::quantized::{DEEPEST, Tokens, Weights};
+use crate::cpu::simd::{Simd, dispatch, update};
 use crate::cpu::storage::with_matrices;
 use crate::kernel::Form;
-use crate::{Kernels, Precision, Value};
+use crate::{Fusion, Kernels, Precision, Value};
 
 /// A layer's weight in the layout and precision that its kernels read. It has no gradient.
 pub struct Packed {
@@ -24,26 +27,49 @@ pub(super) enum Storage {
 }
 
 pub(super) enum FusedWeight {
-    Single(Panels),
+    Floats(Panels),
     Quantized(Weights),
 }
 
 impl FusedWeight {
-    pub fn new(weight: Matrix, precision: Precision) -> Self {
-        match Instructions::find(precision, weight.cols()) {
-            Some(instructions) => Self::Quantized(Weights::new(weight, instructions)),
-            None => Self::Single(Panels::new(weight.transposed())),
+    fn new(weight: Matrix, precision: Precision) -> Self {
+        match precision {
+            Precision::Int8 if weight.cols() <= DEEPEST => Self::Quantized(Weights::new(weight)),
+            _ => Self::Floats(Panels::in_precision(weight.transposed(), precision)),
         }
     }
 
-    /// `x · weightᵀ + bias`
-    pub fn product(&self, x: Matrix, bias: Option<&Matrix>) -> Vec<f32> {
-        let bias = bias.map(|bias| bias.data());
-        match self {
-            Self::Single(panels) => product(x, panels, bias),
-            Self::Quantized(weights) => weights.product(x, bias),
+    /// `activate(x) · weightᵀ + bias` into a `block` of zeros, on this thread.
+    fn multiply(
+        &self,
+        x: Matrix,
+        activate: Option<Activate>,
+        bias: Option<&[f32]>,
+        block: &mut [f32],
+    ) {
+        let mut active = Vec::new();
+        let weights = match self {
+            Self::Quantized(weights) => weights,
+            Self::Floats(panels) => {
+                let x = activate.map_or(x, |activate| activate.on_block(x, &mut active));
+                return multiply_block(x, panels, bias, block);
+            }
+        };
+        let mut tokens = Tokens::with_capacity(x.rows(), x.cols());
+        for token in 0..x.rows() {
+            let line = x.slice_rows(token..token + 1);
+            tokens.push(
+                activate.map_or(line, |activate| activate.on_block(line, &mut active)).row(0),
+            );
         }
+        let outputs = block.len() / x.rows();
+        weights.multiply(&tokens, 0..outputs, bias, block, outputs);
     }
+}
+
+#[inline(always)]
+fn add<S: Simd>(simd: S, block: &mut [f32], residual: &[f32]) {
+    update!(simd, block, [residual], |y, [residual]| y + residual);
 }
 
 impl Kernels {
@@ -58,28 +84,34 @@ impl Kernels {
         Ok(Packed { shape, storage })
     }
 
-    /// [`Kernels::linear`] with a packed `weight`, and without gradients.
+    /// [`Kernels::linear_with`] for a packed `weight`, and without gradients.
     pub fn packed_linear(
         self,
-        x: &Tensor,
+        x: &Value,
         weight: &Packed,
-        bias: Option<&Tensor>,
-    ) -> Result<Tensor> {
+        bias: Option<&Value>,
+        fusion: Fusion,
+    ) -> Result<Value> {
         let fused = match &weight.storage {
             Storage::Fused(fused) => fused,
             Storage::Tensor(weight) => {
-                let constant = |tensor: &Tensor| Value::constant(tensor.clone());
-                let y =
-                    self.linear(&constant(x), &constant(weight), bias.map(constant).as_ref())?;
-                return Ok(y.tensor().clone());
+                return self.linear_with(x, &Value::constant(weight.clone()), bias, fusion);
             }
         };
-        let (tokens, _) = matrix_shape("linear", x)?;
-        let (outer, inner) = weight.shape;
-        expect_shape("a linear layer's input", x, &[tokens, inner])?;
-        bias.map_or(Ok(()), |bias| expect_shape("a linear layer's bias", bias, &[outer]))?;
-        let inputs = Vec::from_iter([x].into_iter().chain(bias).cloned());
-        let data = with_matrices(&inputs, |inputs| fused.product(inputs[0], inputs.get(1)))?;
-        Tensor::from_vec(data, (tokens, outer), &Device::Cpu)
+        let shape = fusion.check(x, weight.shape, bias)?;
+        let inputs = [x].into_iter().chain(bias).chain(fusion.residual);
+        let inputs = Vec::from_iter(inputs.map(Value::tensor).cloned());
+        let [has_bias, has_residual] = [bias, fusion.residual].map(|own| own.is_some());
+        let activate = fusion.activate;
+        let (data, _) = with_matrices(&inputs, |inputs| {
+            build_blocks(shape, task_rows(shape.0), |lines, block| {
+                let x = inputs[0].slice_rows(lines.clone());
+                fused.multiply(x, activate, has_bias.then(|| inputs[1].data()), block);
+                if has_residual {
+                    dispatch!(add(block, inputs[inputs.len() - 1].slice_rows(lines).data()));
+                }
+            })
+        })?;
+        Ok(Value::constant(Tensor::from_vec(data, shape, &Device::Cpu)?))
     }
 }

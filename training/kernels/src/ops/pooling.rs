@@ -1,11 +1,13 @@
 //! Averages over the tokens of each row.
 
-use candle_core::{Result, Tensor};
+use candle_core::{DType, Result, Tensor};
 
 use super::{expect_bounds, matrix_shape, row_of};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_blocks, build_rows, sum_vectors};
-use crate::kernel::Kernel;
+use crate::device::launch::{output, uploaded, uploaded_bounds};
+use crate::device::matrices::Groups;
+use crate::kernel::{Kernel, Pullback};
 use crate::{Kernels, Value};
 
 impl Kernels {
@@ -42,5 +44,25 @@ impl Kernel for MeanPool {
             let count = (self.0[row + 1] - self.0[row]) as f32;
             out.iter_mut().zip(upstream.row(row)).for_each(|(out, entry)| *out = entry / count);
         })]
+    }
+
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        let x = &inputs[0];
+        let count = self.0.len() - 1;
+        let bounds = Some(uploaded_bounds(&self.0, x.device())?);
+        let means = output((count, x.dim(1)?), DType::F32, x.device())?;
+        // SAFETY: the bounds have been checked, and there is a mean for each row.
+        unsafe {
+            Groups { count, bounds, averaged: true, ..Groups::default() }.sum_into(x, &means)
+        }?;
+        let pullback = move |upstream: &Tensor| {
+            let lengths = self.0.windows(2).map(|row| row[1] - row[0]);
+            let rows = lengths.clone().zip(0..).flat_map(|(length, row)| vec![row; length]);
+            let lengths =
+                Tensor::from_iter(lengths.map(|length| length as f32), upstream.device())?;
+            let shares = upstream.broadcast_div(&lengths.unsqueeze(1)?)?;
+            Ok(vec![shares.index_select(&uploaded(&Vec::from_iter(rows), shares.device())?, 0)?])
+        };
+        Ok((means, Box::new(pullback)))
     }
 }

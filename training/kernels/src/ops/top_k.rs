@@ -3,12 +3,8 @@
 use candle_core::{DType, Result, Tensor, bail};
 
 use crate::Kernels;
+use crate::device::launch::{Launch, can_launch, uploaded};
 use crate::kernel::Form;
-
-/// Thresholds that one round of the search tries.
-const WAYS: usize = 16;
-/// 16¹⁴ is past the resolution of f64.
-const ROUNDS: usize = 14;
 
 /// Entries among which some are kept.
 #[derive(Clone, Debug)]
@@ -30,11 +26,11 @@ impl Kernels {
         if !groups.iter().all(fits) {
             bail!("a group must lie within the {len} scores, and keep from one to all of its own");
         }
-        let (form, scores) =
-            (self.form([&scores.to_dtype(DType::F32)?]), scores.to_dtype(DType::F64)?);
-        let kept = match form {
-            Form::Device if !groups.is_empty() => search(&scores, groups)?,
-            _ if groups.is_empty() => Tensor::zeros(len, DType::F32, scores.device())?,
+        let none = Tensor::zeros(len, DType::F32, scores.device())?;
+        let scores = scores.to_dtype(DType::F64)?;
+        let kept = match self.form([&none]) {
+            _ if groups.is_empty() => none,
+            Form::Device if can_launch(&none) => launch(&scores, groups, none)?,
             _ => Tensor::new(partition(&scores.to_vec1()?, groups), scores.device())?,
         };
         kept.broadcast_add(&(scores * 0.0)?.sum_all()?.to_dtype(DType::F32)?)
@@ -52,55 +48,18 @@ fn partition(scores: &[f64], groups: &[Group]) -> Vec<f32> {
     kept
 }
 
-/// candle sorts only what fits a GPU's shared memory. So this searches for a threshold, and then
-/// among the scores that are equal to it for a place.
-fn search(scores: &Tensor, groups: &[Group]) -> Result<Tensor> {
-    let (len, device) = (scores.dims1()?, scores.device());
-    let shape = (groups.len(), groups.iter().map(|group| group.places.len()).max().unwrap_or(0));
-    // Each group is a line. What fills it up points past the end, and so do entries in no group.
-    let (mut gather, mut scatter) =
-        (vec![len as u32; shape.0 * shape.1], vec![(shape.0 * shape.1) as u32; len]);
-    for (line, group) in groups.iter().enumerate() {
-        for (slot, &place) in (line * shape.1..).zip(&group.places) {
-            (gather[slot], scatter[place as usize]) = (place, slot as u32);
-        }
+/// Sets the ones in `kept`.
+fn launch(scores: &Tensor, groups: &[Group], kept: Tensor) -> Result<Tensor> {
+    let mut bounds = vec![0];
+    let mut places = Vec::new();
+    for group in groups {
+        places.extend(&group.places);
+        bounds.push(places.len() as u32);
     }
-    let pick = |values: &Tensor, filler: f64, places: Vec<u32>| {
-        let values = Tensor::cat(&[&values.flatten_all()?, &Tensor::new(&[filler], device)?], 0)?;
-        values.index_select(&Tensor::new(places, device)?, 0)
-    };
-    let lines = pick(scores, f64::NEG_INFINITY, gather)?.reshape(shape)?;
-    let counts =
-        Tensor::from_iter(groups.iter().map(|group| group.count as f32), device)?.unsqueeze(1)?;
-    let top = scores.max_keepdim(0)?;
-    let bounds = [scores.min_keepdim(0)?, ((top.abs()? + &top)? + 1.0)?];
-    let [low, high] = narrow_down(&lines, &counts, bounds, ROUNDS)?;
-
-    let all = |value: f64| Tensor::new(value, device)?.broadcast_as(shape);
-    let earliness = Tensor::arange(0.0, shape.1 as f64, device)?.neg()?.broadcast_as(shape)?;
-    let tied = lines.broadcast_ge(&low)?.where_cond(&earliness, &all(f64::NEG_INFINITY)?)?;
-    let ranks = lines.broadcast_ge(&high)?.where_cond(&all(f64::INFINITY)?, &tied)?;
-    let bounds = [Tensor::new(&[-(shape.1 as f64)], device)?, Tensor::new(&[1f64], device)?];
-    let [low, _] = narrow_down(&ranks, &counts, bounds, (shape.1 + 1).ilog(WAYS) as usize + 1)?;
-    pick(&ranks.broadcast_ge(&low)?.to_dtype(DType::F64)?, 0.0, scatter)?.to_dtype(DType::F32)
-}
-
-/// Closes in on each line's `counts`-th highest value: that many reach `low`, and fewer `high`.
-fn narrow_down(
-    lines: &Tensor,
-    counts: &Tensor,
-    [mut low, mut high]: [Tensor; 2],
-    rounds: usize,
-) -> Result<[Tensor; 2]> {
-    let shape = (lines.dim(0)?, WAYS);
-    let shares = (Tensor::arange(0.0, WAYS as f64, lines.device())? / WAYS as f64)?;
-    for _ in 0..rounds {
-        let (lows, highs) = (low.broadcast_as(shape)?, high.broadcast_as(shape)?);
-        let tries = (&lows + (&highs - &lows)?.broadcast_mul(&shares)?)?; // [lines, WAYS]
-        let reaching = lines.unsqueeze(1)?.broadcast_ge(&tries.unsqueeze(2)?)?;
-        let enough = reaching.to_dtype(DType::F32)?.sum(2)?.broadcast_ge(counts)?;
-        low = enough.where_cond(&tries, &lows)?.max_keepdim(1)?;
-        high = enough.where_cond(&highs, &tries)?.min_keepdim(1)?;
-    }
-    Ok([low, high])
+    let counts = Vec::from_iter(groups.iter().map(|group| group.count as u32));
+    let upload = |words: &[u32]| uploaded(words, scores.device());
+    let launch = Launch::new("top_k", groups.len())?
+        .reads([scores, &upload(&bounds)?, &upload(&places)?, &upload(&counts)?].map(Some))?;
+    // SAFETY: `Kernels::top_k` has checked that each place has a score, and so an entry of `kept`.
+    unsafe { launch.writes([&kept])?.run() }.map(|()| kept)
 }

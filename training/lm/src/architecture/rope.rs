@@ -1,6 +1,7 @@
 //! The frequencies of the rotary embedding, and the ways of stretching them to longer contexts.
 
 use std::f64::consts::TAU;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use tokensift_kernels::Rotary;
 
@@ -15,12 +16,20 @@ pub(crate) struct Rope {
     /// Dynamic scaling changes nothing up to this length. Beyond it, it would make a row's result
     /// depend on the longest row seen, so such rows are refused. So are rows beyond a position table.
     longest: usize,
+    /// The longest table so far, and its positions.
+    table: Arc<Mutex<Option<(usize, Rotary)>>>,
 }
 
 impl Rope {
     /// No rotation, for a model with this many learned positions.
     pub fn none(positions: usize) -> Self {
-        Self { positions, frequencies: Vec::new(), gain: 1.0, longest: positions }
+        Self {
+            positions,
+            frequencies: Vec::new(),
+            gain: 1.0,
+            longest: positions,
+            table: Arc::default(),
+        }
     }
 
     /// For rotating a `share` of each head. `base_key` is where `transformers` 4 has the base.
@@ -89,6 +98,7 @@ impl Rope {
             frequencies: natural.iter().zip(slowed).map(blend).collect(),
             gain: gain as f32,
             longest,
+            table: Arc::default(),
         })
     }
 
@@ -99,6 +109,10 @@ impl Rope {
                 self.longest
             );
         }
-        Ok(Rotary::new(&self.frequencies, self.gain, positions))
+        let mut table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        table.take_if(|table| table.0 < positions);
+        let positions = positions.next_power_of_two();
+        let new = || (positions, Rotary::new(&self.frequencies, self.gain, positions));
+        Ok(table.get_or_insert_with(new).1.clone())
     }
 }

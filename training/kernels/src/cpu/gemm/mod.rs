@@ -4,6 +4,7 @@
 //! many small tiles by the same right-hand side, so here that side is packed once, as [`Panels`],
 //! and the left side is read where it lies. Every entry of a product is summed in one fixed order.
 
+pub(crate) mod bf16;
 mod panels;
 pub(crate) mod slices;
 mod tile;
@@ -49,7 +50,10 @@ impl<'a> Output<'a> {
 /// `left` may be narrower than `right` is deep; the deeper rows are then left out. `cols` starts
 /// at a multiple of 192, which every panel width divides.
 pub(crate) fn multiply(left: Matrix, right: &Panels, cols: Range<usize>, out: Output) {
-    multiply_from(left, right, 0, cols, out);
+    match right.paired {
+        true => bf16::multiply(left, right, cols, out),
+        false => multiply_from(left, right, 0, cols, out),
+    }
 }
 
 /// As [`multiply`], with the first `skip` rows of `right` left out.
@@ -59,12 +63,39 @@ fn multiply_from(left: Matrix, right: &Panels, skip: usize, cols: Range<usize>, 
     assert!(
         cols.len() <= out.stride && (left.rows() - 1) * out.stride + cols.len() <= out.data.len()
     );
+    #[cfg(target_arch = "x86_64")]
+    if let (true, super::simd::Isa::Avx512(simd)) = (right.paired, super::simd::ISA.1) {
+        // SAFETY: panels are paired only where the processor multiplies bf16.
+        return unsafe { bf16::multiply_tiles(simd, left, right, skip, cols, out) };
+    }
     dispatch!(multiply_tiles(left, right, skip, cols, out));
 }
 
 #[inline(always)]
 fn multiply_tiles<S: Simd>(
     simd: S,
+    left: Matrix,
+    right: &Panels,
+    skip: usize,
+    cols: Range<usize>,
+    out: Output,
+) {
+    multiply_tiles_by(
+        simd,
+        #[inline(always)]
+        |a, b, sums| simd.mul_add_e_f32s(a, b, sums),
+        left,
+        right,
+        skip,
+        cols,
+        out,
+    );
+}
+
+#[inline(always)]
+fn multiply_tiles_by<S: Simd>(
+    simd: S,
+    mul_add: impl Fn(S::f32s, S::f32s, S::f32s) -> S::f32s + Copy,
     left: Matrix,
     right: &Panels,
     skip: usize,
@@ -107,10 +138,10 @@ fn multiply_tiles<S: Simd>(
                 // vectors, so the vectors that cover `width` lie inside it.
                 unsafe {
                     match width.div_ceil(S::F32_LANES) {
-                        1 => tile.run::<S, 1>(simd),
-                        2 => tile.run::<S, 2>(simd),
-                        3 => tile.run::<S, 3>(simd),
-                        _ => tile.run::<S, 4>(simd),
+                        1 => tile.run::<S, 1>(simd, mul_add),
+                        2 => tile.run::<S, 2>(simd, mul_add),
+                        3 => tile.run::<S, 3>(simd, mul_add),
+                        _ => tile.run::<S, 4>(simd, mul_add),
                     }
                 }
             }
@@ -126,7 +157,7 @@ pub(crate) fn task_rows(rows: usize) -> usize {
 
 /// One task of a threaded product: all columns of a few rows.
 fn multiply_task(left: Matrix, right: &Panels, out: Output) {
-    if left.strides().1 == 1 {
+    if left.strides().1 == 1 || right.paired {
         return multiply(left, right, 0..right.cols, out);
     }
     // Along a transposed matrix the terms lie a whole row apart, often a power of two, and would
@@ -144,13 +175,23 @@ fn multiply_task(left: Matrix, right: &Panels, out: Output) {
     }
 }
 
+/// `left · right`, with `bias` added to each row, into a `block` of zeros, on this thread.
+pub(crate) fn multiply_block(
+    left: Matrix,
+    right: &Panels,
+    bias: Option<&[f32]>,
+    block: &mut [f32],
+) {
+    if let Some(bias) = bias {
+        block.chunks_mut(right.cols).for_each(|row| row.copy_from_slice(bias));
+    }
+    multiply_task(left, right, Output::add(block, right.cols));
+}
+
 /// `left · right`, with `bias` added to each row, on all threads.
 pub(crate) fn product(left: Matrix, right: &Panels, bias: Option<&[f32]>) -> Vec<f32> {
     let fill = |rows, block: &mut [f32]| {
-        if let Some(bias) = bias {
-            block.chunks_mut(right.cols).for_each(|row| row.copy_from_slice(bias));
-        }
-        multiply_task(left.slice_rows(rows), right, Output::add(block, right.cols));
+        multiply_block(left.slice_rows(rows), right, bias, block);
     };
     build_blocks((left.rows(), right.cols), task_rows(left.rows()), fill).0
 }

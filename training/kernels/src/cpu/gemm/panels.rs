@@ -4,7 +4,8 @@ use std::mem::MaybeUninit;
 
 use rayon::prelude::*;
 
-use super::LINE;
+use super::{DEPTH, LINE, bf16};
+use crate::Precision;
 use crate::cpu::matrix::Matrix;
 use crate::cpu::simd::{Simd, dispatch};
 
@@ -24,15 +25,32 @@ pub(crate) struct Panels {
     pub(super) depth: usize,
     pub(super) cols: usize,
     pub(super) width: usize,
+    /// Whether an entry is two terms in bf16. `depth` then counts such pairs.
+    pub(super) paired: bool,
 }
 
 impl Panels {
     /// Packs `right` with all threads.
     pub fn new(right: Matrix) -> Self {
-        let mut panels = Self::default();
+        Self::in_precision(right, Precision::F32)
+    }
+
+    /// The same for a product in bf16, if `precision` is that and the processor has it.
+    pub fn in_precision(right: Matrix, precision: Precision) -> Self {
+        let paired = precision == Precision::Bf16 && bf16::is_available();
+        let mut panels = Self { paired, ..Self::default() };
         let (size, width, spare) = panels.clear_for(right);
-        spare.par_chunks_mut(right.rows() * width).enumerate().for_each(|(index, panel)| {
-            pack_panel(right, index * width, width, panel);
+        let each = spare.par_chunks_mut(size / right.cols().div_ceil(width)).enumerate();
+        each.for_each_init(Vec::new, |words, (index, panel)| {
+            if !paired {
+                return pack_panel(right, index * width, width, panel);
+            }
+            let part = right.slice_cols(index * width..right.cols().min((index + 1) * width));
+            for (index, block) in panel.chunks_mut(DEPTH * width).enumerate() {
+                let terms =
+                    part.slice_rows(2 * DEPTH * index..part.rows().min(2 * DEPTH * (index + 1)));
+                pack_panel(bf16::paired(terms.transposed(), words).transposed(), 0, width, block);
+            }
         });
         // SAFETY: `clear_for` wrote the entries before `start`, and `pack_panel` the `size` after it.
         unsafe { panels.data.set_len(panels.start + size) };
@@ -41,6 +59,7 @@ impl Panels {
 
     /// Packs `right` on this thread, into the memory that is already held.
     pub fn repack(&mut self, right: Matrix) {
+        self.paired = false;
         let (size, width, spare) = self.clear_for(right);
         for (index, panel) in spare.chunks_mut(right.rows() * width).enumerate() {
             pack_panel(right, index * width, width, panel);
@@ -51,7 +70,8 @@ impl Panels {
 
     /// Returns the entries of all panels, the width of one, and their memory.
     fn clear_for(&mut self, right: Matrix) -> (usize, usize, &mut [MaybeUninit<f32>]) {
-        (self.depth, self.cols) = (right.rows(), right.cols());
+        self.depth = right.rows().div_ceil(1 + usize::from(self.paired));
+        self.cols = right.cols();
         self.width = dispatch!(full_width()).min(self.cols.next_multiple_of(LINE));
         let size = self.depth * self.cols.next_multiple_of(self.width);
         self.data.clear();

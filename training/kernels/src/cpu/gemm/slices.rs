@@ -1,6 +1,6 @@
 //! The product on bare slices, for networks so small that tensors would cost more than their arithmetic.
 
-use super::{Matrix, Output, Panels, multiply_task, product};
+use super::{Matrix, Panels, multiply_block, product};
 
 /// Multiplications below which waking a second thread does not pay.
 const LEAST_SHARED: usize = 1 << 22;
@@ -35,8 +35,7 @@ pub fn multiply_slices(left: Factor, right: Factor, bias: Option<&[f32]>) -> Vec
     }
     let mut panels = Panels::default();
     panels.repack(right);
-    let mut out =
-        bias.map_or_else(|| vec![0.0; left.rows() * right.cols()], |bias| bias.repeat(left.rows()));
-    multiply_task(left, &panels, Output::add(&mut out, right.cols()));
+    let mut out = vec![0.0; left.rows() * right.cols()];
+    multiply_block(left, &panels, bias, &mut out);
     out
 }

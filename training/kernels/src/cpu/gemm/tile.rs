@@ -24,7 +24,11 @@ impl Tile {
     /// `left` must hold `rows` × `depth` entries, `panel` `depth` rows of `VECTORS` vectors, and
     /// `out` `rows` × `width` entries, each at its strides. `VECTORS` just covers `width`.
     #[inline(always)]
-    pub unsafe fn run<S: Simd, const VECTORS: usize>(&self, simd: S) {
+    pub unsafe fn run<S: Simd, const VECTORS: usize>(
+        &self,
+        simd: S,
+        mul_add: impl Fn(S::f32s, S::f32s, S::f32s) -> S::f32s,
+    ) {
         let zero = simd.splat_f32s(0.0);
         let mut sums = [[zero; VECTORS]; TILE_ROWS];
         // A short tile repeats its last row, which spares a second version of the loop.
@@ -41,7 +45,7 @@ impl Tile {
                 for (sums, left) in sums.iter_mut().zip(left) {
                     let factor = simd.splat_f32s(*left.add(term * self.col_stride));
                     for (sum, right) in sums.iter_mut().zip(right) {
-                        *sum = simd.mul_add_e_f32s(factor, right, *sum);
+                        *sum = mul_add(factor, right, *sum);
                     }
                 }
             }

@@ -1,170 +1,160 @@
-//! The dot-product instructions, and the choice among them. All those for int8 give the same sums.
+//! The integer dot-product instructions, and the choice among them. All give the same sums.
 
-use super::tile::{Dot, Task, run};
-use crate::Precision;
+use pulp::bytemuck::cast;
 
-/// Beyond this depth, a sum of bytes could overflow 32 bits.
-const DEEPEST: usize = 1 << 16;
+use crate::cpu::simd::{ISA, Isa, Simd};
 
-/// Instructions that this processor has.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Instructions(Kind);
+pub(crate) type Words<D> = <<D as Dot>::S as Simd>::u32s;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
-    #[cfg(target_arch = "x86_64")]
-    Bf16,
-    #[cfg(target_arch = "x86_64")]
-    Vnni,
-    #[cfg(target_arch = "x86_64")]
-    Avx2,
-    Portable,
-}
+/// Adds, in each 32-bit lane, the dot product of two words to a sum.
+pub(crate) trait Dot: Copy {
+    type S: Simd;
 
-impl Instructions {
-    /// `None` if products of this `depth` are to stay in f32.
-    pub fn find(precision: Precision, depth: usize) -> Option<Self> {
-        Some(Self(match (precision, crate::instruction_set()) {
-            _ if depth > DEEPEST => return None,
-            #[cfg(target_arch = "x86_64")]
-            (Precision::Bf16, "avx512") if is_x86_feature_detected!("avx512bf16") => Kind::Bf16,
-            #[cfg(target_arch = "x86_64")]
-            (Precision::Int8, "avx512") if is_x86_feature_detected!("avx512vnni") => Kind::Vnni,
-            #[cfg(target_arch = "x86_64")]
-            (Precision::Int8, "avx512" | "avx2") => Kind::Avx2,
-            (Precision::Int8, _) => Kind::Portable,
-            _ => return None,
-        }))
+    fn simd(self) -> Self::S;
+
+    /// For words of two signed 16-bit numbers.
+    fn pairs(self, sums: Words<Self>, left: Words<Self>, right: Words<Self>) -> Words<Self>;
+
+    /// For a token's unsigned bytes and signed weights, in the words that [`has_vnni`] calls for.
+    #[inline(always)]
+    fn bytes(self, sums: Words<Self>, token: Words<Self>, weights: Words<Self>) -> Words<Self> {
+        self.pairs(sums, token, weights)
     }
 
-    pub(super) fn is_bf16(self) -> bool {
+    fn floats(self, sums: Words<Self>) -> <Self::S as Simd>::f32s;
+}
+
+/// Work that is compiled once for each [`Dot`]. Its `run` is `#[inline(always)]`.
+pub(crate) trait Job {
+    fn run<D: Dot>(self, dot: D);
+}
+
+/// Whether a word holds four bytes. Otherwise it holds two, widened to 16 bits, since AVX2's
+/// product of bytes would saturate.
+pub(crate) fn has_vnni() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return matches!(ISA.1, Isa::Avx512(_)) && is_x86_feature_detected!("avx512vnni");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+/// Runs `job` on the best instructions that the processor has.
+pub(crate) fn run(job: impl Job) {
+    match ISA.1 {
         #[cfg(target_arch = "x86_64")]
-        return self.0 == Kind::Bf16;
-        #[cfg(not(target_arch = "x86_64"))]
-        false
-    }
-
-    /// Whether a value takes 16 bits. AVX2's product of bytes would saturate, so it gets them widened.
-    pub(super) fn is_wide(self) -> bool {
+        // SAFETY: `simd` proves AVX-512, and the guard VNNI.
+        Isa::Avx512(simd) if has_vnni() => unsafe { x86::run_vnni(simd, job) },
         #[cfg(target_arch = "x86_64")]
-        return matches!(self.0, Kind::Bf16 | Kind::Avx2);
-        #[cfg(not(target_arch = "x86_64"))]
-        false
-    }
-
-    /// The words that hold `values` values.
-    pub(super) fn words(self, values: usize) -> usize {
-        values.div_ceil(if self.is_wide() { 2 } else { 4 })
-    }
-
-    pub(super) fn run(self, task: Task) {
-        // SAFETY: `find` has seen that the processor has these instructions.
-        unsafe {
-            match self.0 {
-                #[cfg(target_arch = "x86_64")]
-                Kind::Bf16 => x86::run_bf16(task),
-                #[cfg(target_arch = "x86_64")]
-                Kind::Vnni => x86::run_vnni(task),
-                #[cfg(target_arch = "x86_64")]
-                Kind::Avx2 => x86::run_avx2(task),
-                Kind::Portable => run::<Portable, 4, 2, 2>(task),
-            }
-        }
+        // SAFETY: `simd` proves AVX2 and FMA.
+        Isa::Avx512(simd) => unsafe { x86::run_avx2(*simd, job) },
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: as above.
+        Isa::Avx2(simd) => unsafe { x86::run_avx2(simd, job) },
+        _ => job.run(pulp::Scalar128b),
     }
 }
 
-/// Implements [`Dot`] from the bodies of its methods.
-macro_rules! dot {
-    ($name:ident, $lanes:literal, $sums:ty, $words:ty,
-     weights: |$all:ident| $weights:expr,
-     token: |$one:ident| $token:expr,
-     add: |$old:ident, $left:ident, $right:ident| $add:expr,
-     floats: |$new:ident| $floats:expr $(,)?) => {
-        struct $name;
+impl Dot for pulp::Scalar128b {
+    type S = Self;
 
-        #[allow(unsafe_op_in_unsafe_fn)]
-        impl Dot<$lanes> for $name {
-            type Sums = $sums;
-            type Words = $words;
+    #[inline(always)]
+    fn simd(self) -> Self {
+        self
+    }
 
-            #[inline(always)]
-            unsafe fn weights($all: &[u32; $lanes]) -> $words {
-                $weights
-            }
+    #[inline(always)]
+    fn pairs(self, sums: Words<Self>, left: Words<Self>, right: Words<Self>) -> Words<Self> {
+        let sums: [i32; 4] = cast(sums);
+        let [left, right]: [[i16; 8]; 2] = cast([left, right]);
+        let product = |at: usize| i32::from(left[at]) * i32::from(right[at]);
+        let sum = |lane: usize| sums[lane].wrapping_add(product(2 * lane) + product(2 * lane + 1));
+        cast(std::array::from_fn::<_, 4, _>(sum))
+    }
 
-            #[inline(always)]
-            unsafe fn token($one: u32) -> $words {
-                $token
-            }
-
-            #[inline(always)]
-            unsafe fn add($old: $sums, $left: $words, $right: $words) -> $sums {
-                $add
-            }
-
-            #[inline(always)]
-            unsafe fn floats($new: $sums) -> [f32; $lanes] {
-                $floats
-            }
-        }
-    };
+    #[inline(always)]
+    fn floats(self, sums: Words<Self>) -> <Self as Simd>::f32s {
+        cast(cast::<_, [i32; 4]>(sums).map(|sum| sum as f32))
+    }
 }
-
-// For each byte of a word, that byte of four columns. A product of two bytes fits 16 bits.
-dot!(Portable, 4, [i32; 4], [[i16; 4]; 4],
-    weights: |words| [0, 8, 16, 24].map(|shift| words.map(|word| i16::from((word >> shift) as i8))),
-    token: |word| word.to_le_bytes().map(|byte| [i16::from(byte); 4]),
-    add: |sums, token, weights| std::array::from_fn(|lane| {
-        (0..4).fold(sums[lane], |sum, byte| sum + i32::from(token[byte][lane] * weights[byte][lane]))
-    }),
-    floats: |sums| sums.map(|sum| sum as f32),
-);
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use std::arch::x86_64::*;
-    use std::mem::transmute;
+    use std::arch::asm;
+    use std::arch::x86_64::{__m512i, _mm512_dpbusd_epi32};
 
-    use pulp::bytemuck::cast;
+    use pulp::x86::{V3, V4};
+    use pulp::{f32x8, f32x16, u32x8, u32x16};
 
-    use super::{Dot, Task, run};
+    use super::{Dot, Job, cast};
 
-    dot!(Bf16, 16, __m512, __m512bh,
-        weights: |words| transmute::<[u32; 16], __m512bh>(*words),
-        token: |word| transmute::<__m512i, __m512bh>(_mm512_set1_epi32(word as i32)),
-        add: |sums, token, weights| _mm512_dpbf16_ps(sums, token, weights),
-        floats: |sums| cast(sums),
-    );
+    /// Only `run_vnni` makes one, so it proves VNNI.
+    #[derive(Clone, Copy)]
+    struct Vnni(V4);
 
-    dot!(Vnni, 16, __m512i, __m512i,
-        weights: |words| cast(*words),
-        token: |word| _mm512_set1_epi32(word as i32),
-        add: |sums, token, weights| _mm512_dpbusd_epi32(sums, token, weights),
-        floats: |sums| cast(_mm512_cvtepi32_ps(sums)),
-    );
-
-    dot!(Avx2, 8, __m256i, __m256i,
-        weights: |words| cast(*words),
-        token: |word| _mm256_set1_epi32(word as i32),
-        add: |sums, token, weights| _mm256_add_epi32(sums, _mm256_madd_epi16(token, weights)),
-        floats: |sums| cast(_mm256_cvtepi32_ps(sums)),
-    );
-
-    #[target_feature(enable = "avx512f,avx512bf16")]
-    pub(super) fn run_bf16(task: Task) {
-        // SAFETY: this function is compiled for, and only called with, these instructions.
-        unsafe { run::<Bf16, 16, 6, 4>(task) }
-    }
-
+    /// LLVM would split its intrinsic into a product and a sum.
+    #[inline]
     #[target_feature(enable = "avx512f,avx512vnni")]
-    pub(super) fn run_vnni(task: Task) {
-        // SAFETY: as above.
-        unsafe { run::<Vnni, 16, 6, 4>(task) }
+    fn vpdpwssd(mut sums: __m512i, left: __m512i, right: __m512i) -> __m512i {
+        // SAFETY: it touches only these registers.
+        unsafe {
+            asm!("vpdpwssd {}, {}, {}", inout(zmm_reg) sums, in(zmm_reg) left, in(zmm_reg) right, options(pure, nomem, nostack));
+        }
+        sums
     }
 
-    #[target_feature(enable = "avx2")]
-    pub(super) fn run_avx2(task: Task) {
-        // SAFETY: as above.
-        unsafe { run::<Avx2, 8, 6, 2>(task) }
+    impl Dot for Vnni {
+        type S = V4;
+
+        #[inline(always)]
+        fn simd(self) -> V4 {
+            self.0
+        }
+
+        #[inline(always)]
+        fn pairs(self, sums: u32x16, left: u32x16, right: u32x16) -> u32x16 {
+            // SAFETY: `self` proves the instruction.
+            cast(unsafe { vpdpwssd(cast(sums), cast(left), cast(right)) })
+        }
+
+        #[inline(always)]
+        fn bytes(self, sums: u32x16, token: u32x16, weights: u32x16) -> u32x16 {
+            // SAFETY: as above.
+            cast(unsafe { _mm512_dpbusd_epi32(cast(sums), cast(token), cast(weights)) })
+        }
+
+        #[inline(always)]
+        fn floats(self, sums: u32x16) -> f32x16 {
+            cast(self.0.avx512f._mm512_cvtepi32_ps(cast(sums)))
+        }
+    }
+
+    impl Dot for V3 {
+        type S = Self;
+
+        #[inline(always)]
+        fn simd(self) -> Self {
+            self
+        }
+
+        #[inline(always)]
+        fn pairs(self, sums: u32x8, left: u32x8, right: u32x8) -> u32x8 {
+            let products = self.avx2._mm256_madd_epi16(cast(left), cast(right));
+            cast(self.avx2._mm256_add_epi32(cast(sums), products))
+        }
+
+        #[inline(always)]
+        fn floats(self, sums: u32x8) -> f32x8 {
+            cast(self.avx._mm256_cvtepi32_ps(cast(sums)))
+        }
+    }
+
+    #[target_feature(enable = "avx512f,avx512dq,avx512vl,avx512bw,avx512vnni")]
+    pub(super) fn run_vnni(simd: V4, job: impl Job) {
+        job.run(Vnni(simd));
+    }
+
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn run_avx2(simd: V3, job: impl Job) {
+        job.run(simd);
     }
 }

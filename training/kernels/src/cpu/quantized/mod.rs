@@ -1,93 +1,110 @@
-//! Matrix products with int8 quantization or in bf16, for scoring.
+//! Matrix products with int8 quantization, for scoring.
 //!
-//! Both sides are cut along their depth into 32-bit words of four bytes or two 16-bit numbers, which is what
-//! one lane of a dot-product instruction takes. In int8 a token is `low + step · byte` and an output
-//! has a step of its own, so a token's result does not depend on the other tokens.
+//! Both sides are cut along their depth into 32-bit words, which is what one lane of a dot-product
+//! instruction takes. A token is `low + step · byte` and an output has a step of its own, so a token's
+//! result does not depend on the other tokens.
 
-mod instructions;
-mod tile;
+pub(crate) mod instructions;
+pub(crate) mod tile;
 
 use std::ops::Range;
 
-use pulp::bytemuck::cast_slice_mut;
+use pulp::bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use rayon::prelude::*;
 
-pub(crate) use self::instructions::Instructions;
-use super::gemm::task_rows;
+use self::instructions::{Dot, Job, Words, has_vnni, run};
+use self::tile::{Rows, tile};
 use super::matrix::Matrix;
-use super::parallel::build_blocks;
-use super::simd::{Simd, dispatch, max, sum, update};
+use super::simd::{Lanes, Simd, dispatch, range};
 
-/// Columns in a panel.
-const WIDTH: usize = 64;
+/// Beyond this depth, a sum of bytes could overflow 32 bits.
+pub(crate) const DEEPEST: usize = 1 << 16;
+/// The tokens in any tile divide this.
+const TOKEN_GROUP: usize = 12;
+/// The entries of a cache line.
+const LINE: usize = 16;
 /// Adding this rounds to a whole number, and leaves that in the low bits.
-const ROUNDER: f32 = 12_582_912.0;
+pub(crate) const ROUNDER: f32 = 12_582_912.0;
 
-/// One word of each of a panel's columns, on whole cache lines.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-struct Line([u32; WIDTH]);
+struct Line([u32; LINE]);
 
-/// The columns of one panel.
-struct Panel {
-    lines: Vec<Line>,
-    /// For each column, the value of one unit, and the sum of its rounded weights.
-    steps: [f32; WIDTH],
-    totals: [f32; WIDTH],
-}
+// SAFETY: it is 64 bytes of integers, with no padding.
+unsafe impl Zeroable for Line {}
+// SAFETY: as above.
+unsafe impl Pod for Line {}
 
 /// The weights of a layer, whose rows are the columns of the product.
 pub(crate) struct Weights {
-    instructions: Instructions,
-    panels: Vec<Panel>,
+    /// `[panel][word][column]`
+    words: Vec<Line>,
+    /// For each column up to the end of the last panel: the value of one unit, and the sum of its
+    /// rounded weights.
+    steps: Vec<f32>,
+    totals: Vec<f32>,
+    depth: usize,
     outputs: usize,
 }
 
-/// Some tokens, one after another.
+/// The columns in a panel, which are those of a tile.
+fn panel_width() -> usize {
+    if has_vnni() { 4 * LINE } else { LINE }
+}
+
+/// Some tokens, one after another, and then zeros up to a whole tile.
 pub(crate) struct Tokens {
     words: Vec<u32>,
     /// For each, its `step` and `low`.
     scales: Vec<(f32, f32)>,
 }
 
-impl Weights {
-    pub fn new(weights: Matrix, instructions: Instructions) -> Self {
-        let depth = instructions.words(weights.cols());
-        let pack = |first: usize| {
-            let lines = vec![Line([0; WIDTH]); depth];
-            let mut panel = Panel { lines, steps: [0.0; WIDTH], totals: [0.0; WIDTH] };
-            let (mut words, mut scratch) = (vec![0; depth], vec![0.0; weights.cols()]);
-            for col in 0..WIDTH.min(weights.rows() - first) {
-                let row = weights.row(first + col);
-                (panel.steps[col], panel.totals[col]) = match instructions.is_bf16() {
-                    true => dispatch!(to_bf16(row, &mut words)),
-                    false => {
-                        dispatch!(to_signed_bytes(row, instructions, &mut words, &mut scratch))
-                    }
-                };
-                panel.lines.iter_mut().zip(&words).for_each(|(line, &word)| line.0[col] = word);
-            }
-            panel
-        };
-        let panels = (0..weights.rows()).into_par_iter().step_by(WIDTH).map(pack).collect();
-        Self { instructions, panels, outputs: weights.rows() }
+/// The words that hold `values` values.
+fn words_for(values: usize) -> usize {
+    values.div_ceil(if has_vnni() { 4 } else { 2 })
+}
+
+impl Tokens {
+    /// Room for `count` tokens of at most `width` entries.
+    pub fn with_capacity(count: usize, width: usize) -> Self {
+        let words = vec![0; count.next_multiple_of(TOKEN_GROUP) * words_for(width)];
+        Self { words, scales: Vec::with_capacity(count) }
     }
 
-    /// `tokens`, quantized to the form that [`Weights::multiply`] takes.
-    pub fn prepare(&self, tokens: Matrix) -> Tokens {
-        let depth = self.instructions.words(tokens.cols());
-        let (mut words, mut scratch) = (vec![0; tokens.rows() * depth], vec![0.0; tokens.cols()]);
-        let convert = |(token, words): (usize, &mut [u32])| match self.instructions.is_bf16() {
-            true => dispatch!(to_bf16(tokens.row(token), words)),
-            false => dispatch!(to_bytes(
-                tokens.row(token),
-                false,
-                self.instructions,
-                words,
-                &mut scratch
-            )),
-        };
-        Tokens { scales: words.chunks_mut(depth).enumerate().map(convert).collect(), words }
+    pub fn push(&mut self, token: &[f32]) {
+        let depth = words_for(token.len());
+        let words = &mut self.words[self.scales.len() * depth..][..depth];
+        self.scales.push(dispatch!(to_bytes(token, false, words)));
+    }
+
+    pub fn new(tokens: Matrix) -> Self {
+        let mut all = Self::with_capacity(tokens.rows(), tokens.cols());
+        (0..tokens.rows()).for_each(|token| all.push(tokens.row(token)));
+        all
+    }
+}
+
+impl Weights {
+    pub fn new(weights: Matrix) -> Self {
+        let depth = words_for(weights.cols());
+        let width = panel_width();
+        let padded = weights.rows().next_multiple_of(width);
+        let mut words = vec![Line::zeroed(); depth * padded / LINE];
+        let [mut steps, mut totals] = [0; 2].map(|_| vec![0.0; padded]);
+        let panels = cast_slice_mut::<_, u32>(&mut words).par_chunks_mut(depth * width);
+        let parts = (panels, steps.par_chunks_mut(width), totals.par_chunks_mut(width));
+        parts.into_par_iter().enumerate().for_each(|(index, (panel, steps, totals))| {
+            let mut column = vec![0; depth];
+            for (col, output) in (0..width).zip(index * width..weights.rows()) {
+                (steps[col], totals[col]) =
+                    dispatch!(to_signed_bytes(weights.row(output), &mut column));
+                panel
+                    .chunks_exact_mut(width)
+                    .zip(&column)
+                    .for_each(|(line, &word)| line[col] = word);
+            }
+        });
+        Self { words, steps, totals, depth, outputs: weights.rows() }
     }
 
     /// Writes the columns `cols` of the product, plus `bias`, into rows `stride` apart, on this
@@ -100,80 +117,102 @@ impl Weights {
         out: &mut [f32],
         stride: usize,
     ) {
-        assert!(cols.start.is_multiple_of(WIDTH) && cols.end <= self.outputs);
-        for first in cols.clone().step_by(WIDTH) {
-            let (width, mut offsets) = (WIDTH.min(cols.end - first), [0.0; WIDTH]);
-            if let Some(bias) = bias {
-                offsets[..width].copy_from_slice(&bias[first..first + width]);
-            }
-            let (panel, out) = (&self.panels[first / WIDTH], &mut out[first - cols.start..]);
-            let task = tile::Task { tokens, panel, offsets: &offsets, out, stride, width };
-            self.instructions.run(task);
-        }
-    }
-
-    /// `tokens · weightsᵀ + bias`, on all threads.
-    pub fn product(&self, tokens: Matrix, bias: Option<&[f32]>) -> Vec<f32> {
-        let fill = |rows, block: &mut [f32]| {
-            let quantized = self.prepare(tokens.slice_rows(rows));
-            self.multiply(&quantized, 0..self.outputs, bias, block, self.outputs);
-        };
-        build_blocks((tokens.rows(), self.outputs), task_rows(tokens.rows()), fill).0
+        assert!(cols.start.is_multiple_of(4 * LINE) && cols.end <= self.outputs);
+        run(Product { weights: self, tokens, cols, bias, out, stride });
     }
 }
 
-/// Rounds to the nearest, and to even. Returns the scales that leave a product as it is.
-#[inline(always)]
-fn to_bf16<S: Simd>(_: S, values: &[f32], words: &mut [u32]) -> (f32, f32) {
-    for (half, value) in cast_slice_mut::<u32, u16>(words).iter_mut().zip(values) {
-        let bits = if value.is_nan() { f32::NAN.to_bits() } else { value.to_bits() };
-        *half = ((bits + 0x7fff + (bits >> 16 & 1)) >> 16) as u16;
+struct Product<'a> {
+    weights: &'a Weights,
+    tokens: &'a Tokens,
+    cols: Range<usize>,
+    bias: Option<&'a [f32]>,
+    out: &'a mut [f32],
+    stride: usize,
+}
+
+impl Job for Product<'_> {
+    #[inline(always)]
+    fn run<D: Dot>(self, dot: D) {
+        match D::S::F32_LANES {
+            16 => self.in_tiles::<D, 6, 4>(dot),
+            8 => self.in_tiles::<D, 4, 2>(dot),
+            _ => self.in_tiles::<D, 2, 4>(dot),
+        }
     }
-    (1.0, 0.0)
+}
+
+impl Product<'_> {
+    #[inline(always)]
+    fn in_tiles<D: Dot, const ROWS: usize, const VECTORS: usize>(self, dot: D) {
+        let Self { weights, tokens, cols, bias, out, stride } = self;
+        let simd = dot.simd();
+        let depth = weights.depth;
+        let width = VECTORS * D::S::F32_LANES;
+        let lines: &[[Words<D>; VECTORS]] = cast_slice(&weights.words).as_chunks().0;
+        for start in cols.clone().step_by(width) {
+            let own = start..cols.end.min(start + width);
+            let panel = &lines[start / width * depth..][..depth];
+            let mut factors = [[simd.splat_f32s(0.0); VECTORS]; 3];
+            for (vectors, all) in
+                factors.iter_mut().zip([Some(&weights.steps[..]), Some(&weights.totals), bias])
+            {
+                if let Some(all) = all {
+                    cast_slice_mut(vectors)[..own.len()].copy_from_slice(&all[own.clone()]);
+                }
+            }
+            let [steps, totals, offsets] = factors;
+            for (group, scales) in tokens.scales.chunks(ROWS).enumerate() {
+                let words = &tokens.words[group * ROWS * depth..];
+                let left = Rows { words, row_stride: depth, term_stride: 1 };
+                let sums = tile::<D, true, ROWS, VECTORS>(dot, left, panel.iter().copied());
+                for (row, (sums, &(step, low))) in sums.iter().zip(scales).enumerate() {
+                    let mut results = offsets;
+                    for (at, result) in results.iter_mut().enumerate() {
+                        let sum = Lanes(simd, dot.floats(sums[at]));
+                        let offset =
+                            sum.splat(low).mul_add(Lanes(simd, totals[at]), Lanes(simd, *result));
+                        *result = sum.mul_add(Lanes(simd, steps[at]) * step, offset).1;
+                    }
+                    let out = &mut out[(group * ROWS + row) * stride + start - cols.start..];
+                    match own.len() {
+                        whole if whole == width => {
+                            out[..width].copy_from_slice(cast_slice(&results))
+                        }
+                        part => out[..part].copy_from_slice(&cast_slice(&{ results })[..part]),
+                    }
+                }
+            }
+        }
+    }
 }
 
 /// Stores the whole numbers (value − low) / step as bytes, and returns `step` and `low`. They lie in
 /// −127..=127 if `symmetric`, and else in 0..=255. The step is NaN if any value is not finite.
 #[inline(always)]
-fn to_bytes<S: Simd>(
-    simd: S,
-    values: &[f32],
-    symmetric: bool,
-    instructions: Instructions,
-    words: &mut [u32],
-    scratch: &mut [f32],
-) -> (f32, f32) {
-    let poison = sum!(simd, [values], |[x]| x * 0.0);
-    update!(simd, scratch, [values], |_, [x]| x * -1.0);
-    let low = poison - max(simd, scratch);
-    let high = poison + max(simd, values);
+fn to_bytes<S: Simd>(simd: S, values: &[f32], symmetric: bool, words: &mut [u32]) -> (f32, f32) {
+    let (low, high) = range(simd, values);
     let (step, low) =
         if symmetric { (high.max(-low) / 127.0, 0.0) } else { ((high - low) / 255.0, low) };
     let factor = if step.is_normal() { 1.0 / step } else { 0.0 };
     let round = |value: &f32| ((value - low) * factor + ROUNDER).to_bits();
-    if instructions.is_wide() {
-        let halves = cast_slice_mut::<u32, u16>(words).iter_mut();
-        halves.zip(values).for_each(|(half, value)| *half = round(value) as u16);
-    } else {
+    if has_vnni() {
         let bytes = cast_slice_mut::<u32, u8>(words).iter_mut();
         bytes.zip(values).for_each(|(byte, value)| *byte = round(value) as u8);
+    } else {
+        let halves = cast_slice_mut::<u32, u16>(words).iter_mut();
+        halves.zip(values).for_each(|(half, value)| *half = round(value) as u16);
     }
     (step, low)
 }
 
 /// Quantizes symmetrically. Returns the step, and the sum of the rounded values.
 #[inline(always)]
-fn to_signed_bytes<S: Simd>(
-    simd: S,
-    values: &[f32],
-    instructions: Instructions,
-    words: &mut [u32],
-    scratch: &mut [f32],
-) -> (f32, f32) {
-    let (step, _) = to_bytes(simd, values, true, instructions, words, scratch);
-    let total: i32 = match instructions.is_wide() {
-        true => cast_slice_mut::<u32, i16>(words).iter().map(|&half| i32::from(half)).sum(),
-        false => cast_slice_mut::<u32, i8>(words).iter().map(|&byte| i32::from(byte)).sum(),
+fn to_signed_bytes<S: Simd>(simd: S, values: &[f32], words: &mut [u32]) -> (f32, f32) {
+    let (step, _) = to_bytes(simd, values, true, words);
+    let total: i32 = match has_vnni() {
+        true => cast_slice::<u32, i8>(words).iter().map(|&byte| i32::from(byte)).sum(),
+        false => cast_slice::<u32, i16>(words).iter().map(|&half| i32::from(half)).sum(),
     };
     (step, step * total as f32)
 }

@@ -22,6 +22,8 @@ const STRIP: usize = 48;
 struct Task<'a> {
     attention: &'a Attention,
     tokens: Range<usize>,
+    /// The first position whose result is wanted.
+    first: usize,
     key_head: usize,
     projected: Matrix<'a>,
 }
@@ -161,7 +163,8 @@ fn forward_task(task: &Task, scratch: &mut Scratch) -> Vec<f32> {
     let mut mixed = vec![0.0; task.query_heads().len() * length * size];
     for (head, mixed) in task.query_heads().zip(mixed.chunks_mut(length * size)) {
         let queries = task.queries(head);
-        for strip in chunks(length, STRIP) {
+        for start in (task.first..length).step_by(STRIP) {
+            let strip = start..length.min(start + STRIP);
             let factors = scratch.attend(task, Matrix::new(&queries, size), strip.clone());
             let (weights, own) =
                 (task.strip_of(&scratch.weights, &strip), &mut mixed[strip.start * size..]);
@@ -228,7 +231,8 @@ fn run_tasks(
         .into_par_iter()
         .map_init(Scratch::default, |scratch, index| {
             let tokens = bounds[index / keys]..bounds[index / keys + 1];
-            work(&Task { attention, tokens, key_head: index % keys, projected }, scratch)
+            let first = attention.firsts[index / keys];
+            work(&Task { attention, tokens, first, key_head: index % keys, projected }, scratch)
         })
         .collect();
     let origins: Vec<_> = (0..heads).map(origin).collect();

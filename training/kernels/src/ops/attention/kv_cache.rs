@@ -43,7 +43,12 @@ impl KvCache {
         let attend = |(line, cache): (usize, &mut Self)| {
             cache.attend(&projected.narrow(0, line, 1)?, rotary)
         };
-        Tensor::cat(&rows.into_par_iter().enumerate().map(attend).collect::<Result<Vec<_>>>()?, 0)
+        // candle may give each thread a CUDA stream of its own, and nothing orders those.
+        let lines: Result<Vec<_>> = match projected.device().is_cpu() {
+            true => rows.into_par_iter().enumerate().map(attend).collect(),
+            false => rows.into_iter().enumerate().map(attend).collect(),
+        };
+        Tensor::cat(&lines?, 0)
     }
 
     fn attend(&mut self, line: &Tensor, rotary: &Rotary) -> Result<Tensor> {

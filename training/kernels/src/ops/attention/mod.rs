@@ -1,23 +1,20 @@
 //! Self-attention with rotary positions and grouped queries: causal, windowed or bidirectional.
 
+mod device;
 mod fused;
 mod kv_cache;
+mod quantized;
 mod rotary;
-
-use std::ops::Range;
 
 use candle_core::{Result, Tensor, bail};
 
 pub use self::kv_cache::KvCache;
 pub use self::rotary::Rotary;
-use super::{chunks, expect_bounds, expect_shape, log_softmax, matrix_shape, softcapped};
+use super::{expect_bounds, expect_shape, log_softmax, matrix_shape, softcapped};
+use crate::cpu::gemm::bf16;
 use crate::cpu::matrix::Matrix;
-use crate::graph::pull_back;
-use crate::kernel::{Form, Kernel};
+use crate::kernel::{Form, Kernel, Pullback};
 use crate::{Kernels, Precision, Value};
-
-/// In the device form, the queries whose weights exist at once.
-const CHUNK: usize = 512;
 
 /// How attention divides a token's vector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,16 +67,14 @@ impl AttentionOptions {
         if self.bidirectional { length } else { end }
     }
 
-    /// For `queries` and the keys before `end`: 0 where one sees the other, and elsewhere −∞.
-    fn mask(self, queries: Range<usize>, end: usize, like: &Tensor) -> Result<Tensor> {
-        let keys = Tensor::arange(0, end as u32, like.device())?.unsqueeze(0)?;
-        let column = |bound: &dyn Fn(usize) -> usize| {
-            Tensor::from_iter(queries.clone().map(|at| bound(at) as u32), like.device())?
-                .unsqueeze(1)
+    /// For a row of `length`: 0 where a query sees a key, and elsewhere −∞.
+    fn mask(self, length: usize, like: &Tensor) -> Result<Tensor> {
+        let line = |query: usize| {
+            let seen = self.first_key(query)..self.keys_end(query + 1, length);
+            (0..length).map(move |key| if seen.contains(&key) { 0.0 } else { f32::NEG_INFINITY })
         };
-        let from = keys.broadcast_ge(&column(&|at| self.first_key(at))?)?;
-        let before = keys.broadcast_lt(&column(&|at| self.keys_end(at + 1, end))?)?;
-        (from * before)?.to_dtype(like.dtype())?.log()
+        let mask = Tensor::from_iter((0..length).flat_map(line), like.device())?;
+        mask.reshape((length, length))?.to_dtype(like.dtype())
     }
 }
 
@@ -107,52 +102,91 @@ impl Kernels {
         rotary: &Rotary,
         options: AttentionOptions,
     ) -> Result<Value> {
+        self.attend(projected, Attention::new(self, bounds, heads, rotary, options))
+    }
+
+    /// Causal attention for rows that share their first tokens, which then exist only once. Row `i` is
+    /// `lines[bounds[i]..bounds[i + 1]]`: any lines that earlier rows start with, then the next new ones.
+    pub fn attention_with_prefixes(
+        self,
+        projected: &Value,
+        (lines, bounds): (&[u32], &[usize]),
+        heads: Heads,
+        rotary: &Rotary,
+        options: AttentionOptions,
+    ) -> Result<Value> {
+        expect_bounds(bounds, lines.len())?;
+        let mut attention = Attention::new(self, bounds, heads, rotary, options);
+        // Where each line of `projected` first occurs.
+        let mut places = Vec::new();
+        for (row, first) in bounds.windows(2).zip(&mut attention.firsts) {
+            let own = &lines[row[0]..row[1]];
+            *first = own.partition_point(|&line| (line as usize) < places.len());
+            places.extend((row[0] + *first..row[1]).map(|place| place as u32));
+        }
+        let is_in_order =
+            places.iter().zip(0..).all(|(&place, line)| lines[place as usize] == line);
+        if !is_in_order || places.len() != projected.tensor().dim(0)? || options.bidirectional {
+            bail!(
+                "rows with shared prefixes must be causal, and bring in all lines in their order"
+            );
+        }
+        self.embedding(&self.attend(&self.embedding(projected, lines)?, attention)?, &places)
+    }
+
+    fn attend(self, projected: &Value, mut attention: Attention) -> Result<Value> {
+        let Attention { heads, options, .. } = attention;
         let (tokens, _) = matrix_shape("attention", projected.tensor())?;
         if heads.keys == 0 || heads.queries == 0 || !heads.queries.is_multiple_of(heads.keys) {
             bail!("{} query heads cannot share {} key heads", heads.queries, heads.keys);
         }
         expect_shape("attention's input", projected.tensor(), &[tokens, heads.projected_width()])?;
-        expect_bounds(bounds, tokens)?;
-        let longest = bounds.windows(2).map(|row| row[1] - row[0]).max().unwrap_or(0);
-        rotary.check(longest, heads.size)?;
-        let attention = Attention {
-            bounds: bounds.to_vec(),
-            heads,
-            rotary: rotary.clone(),
-            options,
-            precision: self.precision,
-        };
-        let form = match self.form([projected.tensor()]) {
+        expect_bounds(&attention.bounds, tokens)?;
+        attention.rotary.check(attention.longest_row(), heads.size)?;
+        let mut form = self.form([projected.tensor()]);
+        if form == Form::Fused && projected.is_tracked() {
+            attention.precision = Precision::F32;
             // The fused backward pass has no soft-capping.
-            Form::Fused if options.softcap.is_some() && projected.is_tracked() => Form::Device,
-            form => form,
-        };
+            form = if options.softcap.is_some() { Form::Plain } else { form };
+        }
         form.apply(attention, &[projected], (tokens, heads.queries * heads.size))
     }
 }
 
 struct Attention {
     bounds: Vec<usize>,
+    /// For each row, the first position whose result is wanted. Earlier ones may be left at zero.
+    firsts: Vec<usize>,
     heads: Heads,
     rotary: Rotary,
     options: AttentionOptions,
-    /// Of the device form. The fused one stays in f32.
     precision: Precision,
 }
 
 impl Attention {
-    /// The start of `row` in `projected`, as far as the queries `chunk` see it.
-    fn seen(&self, projected: &Tensor, row: &[usize], chunk: &Range<usize>) -> Result<Tensor> {
-        projected.narrow(0, row[0], self.options.keys_end(chunk.end, row[1] - row[0]))
+    fn new(
+        kernels: Kernels,
+        bounds: &[usize],
+        heads: Heads,
+        rotary: &Rotary,
+        options: AttentionOptions,
+    ) -> Self {
+        Self {
+            bounds: bounds.to_vec(),
+            firsts: vec![0; bounds.len().saturating_sub(1)],
+            heads,
+            rotary: rotary.clone(),
+            options,
+            precision: kernels.precision,
+        }
     }
 
-    /// The result for the tokens `chunk`, where `projected` is the start of one row.
-    fn attend(
-        &self,
-        projected: &Tensor,
-        chunk: Range<usize>,
-        precision: Precision,
-    ) -> Result<Tensor> {
+    fn longest_row(&self) -> usize {
+        self.bounds.windows(2).map(|row| row[1] - row[0]).max().unwrap_or(0)
+    }
+
+    /// The reference implementation for one row.
+    fn plain_row(&self, projected: &Tensor) -> Result<Tensor> {
         let Heads { queries, keys, size } = self.heads;
         let (length, device) = (projected.dim(0)?, projected.device());
         let all = projected.reshape((length, (), size))?.transpose(0, 1)?.contiguous()?; // [heads, length, size]
@@ -160,68 +194,43 @@ impl Attention {
             let heads: Vec<u32> = (0..queries).map(|head| (first + head / group) as u32).collect();
             all.index_select(&Tensor::new(heads, device)?, 0)
         };
-        let q = self.rotary.plain(&pick(0, 1)?, 0)?.narrow(1, chunk.start, chunk.len())?;
+        let q = self.rotary.plain(&pick(0, 1)?, 0)?;
         let k = self.rotary.plain(&pick(queries, self.heads.group())?, 0)?;
         let v = pick(queries + keys, self.heads.group())?;
-        let scores = precision.operand(&q)?.times(&precision.operand(&k)?.transposed()?)?;
-        let scores = (scores * self.options.scale(self.heads))?; // [queries, chunk, length]
+        let scores = (q.matmul(&k.t()?)? * self.options.scale(self.heads))?; // [queries, length, length]
         let scores = softcapped(scores, self.options.softcap)?;
-        let mask = self.options.mask(chunk.clone(), length, &scores)?;
-        let weights = log_softmax(&scores.broadcast_add(&mask)?)?.exp()?;
-        let mixed = precision.operand(&weights)?.times(&precision.operand(&v)?)?;
-        mixed.transpose(0, 1)?.reshape((chunk.len(), queries * size))
+        let weights =
+            log_softmax(&scores.broadcast_add(&self.options.mask(length, &scores)?)?)?.exp()?;
+        weights.matmul(&v)?.transpose(0, 1)?.reshape((length, queries * size))
     }
 }
 
 impl Kernel for Attention {
     fn plain(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let row = |row: &[usize]| {
-            let length = row[1] - row[0];
-            self.attend(&inputs[0].narrow(0, row[0], length)?, 0..length, Precision::F32)
-        };
+        let row = |row: &[usize]| self.plain_row(&inputs[0].narrow(0, row[0], row[1] - row[0])?);
         Tensor::cat(&self.bounds.windows(2).map(row).collect::<Result<Vec<_>>>()?, 0)
     }
 
     fn forward(&self, inputs: &[Matrix]) -> Vec<f32> {
-        fused::forward(self, inputs[0])
+        let is_narrow = match self.precision {
+            Precision::F32 => false,
+            Precision::Bf16 => bf16::is_available(),
+            Precision::Int8 => true,
+        };
+        match is_narrow && self.options.softcap.is_none() {
+            true => quantized::forward(self, inputs[0]),
+            false => fused::forward(self, inputs[0]),
+        }
     }
 
     fn backward(&self, inputs: &[Matrix], upstream: Matrix) -> Vec<Vec<f32>> {
         vec![fused::backward(self, inputs[0], upstream)]
     }
 
-    fn device_forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let mut mixed = Vec::new();
-        for row in self.bounds.windows(2) {
-            for chunk in chunks(row[1] - row[0], CHUNK) {
-                mixed.push(self.attend(
-                    &self.seen(&inputs[0], row, &chunk)?,
-                    chunk,
-                    self.precision,
-                )?);
-            }
+    fn device(self, inputs: Vec<Tensor>) -> Result<(Tensor, Pullback)> {
+        match self.heads.size <= device::WIDEST {
+            true => device::attend(self, &inputs[0]),
+            false => self.by_formula(inputs),
         }
-        Tensor::cat(&mixed, 0)
-    }
-
-    fn device_backward(&self, inputs: &[Tensor], upstream: &Tensor) -> Result<Vec<Tensor>> {
-        let mut gradients = Vec::new();
-        for row in self.bounds.windows(2) {
-            let mut total: Option<Tensor> = None;
-            for chunk in chunks(row[1] - row[0], CHUNK) {
-                let seen = self.seen(&inputs[0], row, &chunk)?;
-                let attend = |seen: &[Tensor]| self.attend(&seen[0], chunk.clone(), self.precision);
-                let upstream = upstream.narrow(0, row[0] + chunk.start, chunk.len())?;
-                let own = pull_back(attend, &[seen], &upstream)?.remove(0);
-                total = Some(match total {
-                    Some(earlier) => {
-                        (earlier.pad_with_zeros(0, 0, own.dim(0)? - earlier.dim(0)?)? + own)?
-                    }
-                    None => own,
-                });
-            }
-            gradients.extend(total);
-        }
-        Ok(vec![Tensor::cat(&gradients, 0)?])
     }
 }

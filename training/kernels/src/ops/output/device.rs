@@ -1,16 +1,20 @@
-//! The output layer on a device, one chunk of tokens at a time.
-//!
-//! Which tokens a mask keeps is known only on the device, so here none is skipped.
+//! The output layer on a device: a product, and one kernel that reads its logits.
+
+use std::ops::Range;
 
 use candle_core::{DType, IndexOp, Result, Tensor};
 
-use super::{Divergence, Teacher, cross_entropy};
-use crate::Precision;
-use crate::device::launch::{Launch, can_launch};
-use crate::ops::{chunks, log_softmax, softcapped};
+use super::{Divergence, Teacher};
+use crate::device::launch::{Launch, output, uploaded};
+use crate::device::matrices::product;
+use crate::ops::chunks;
+use crate::{Kernels, Precision};
 
-/// Tokens whose logits exist at once.
-const CHUNK: usize = 1024;
+/// The tokens whose logits exist at once. On a GPU that is normally a whole micro-batch.
+fn token_chunks(hidden: &Tensor, head: &Tensor) -> Result<impl Iterator<Item = Range<usize>>> {
+    let most = if hidden.device().is_cpu() { 1024 } else { (1 << 31) / head.dim(0)? };
+    Ok(chunks(hidden.dim(0)?, most))
+}
 
 pub(super) fn token_losses(
     hidden: &Tensor,
@@ -19,12 +23,22 @@ pub(super) fn token_losses(
     softcap: Option<f64>,
     precision: Precision,
 ) -> Result<Tensor> {
-    let head = precision.operand(head)?.transposed()?;
-    let losses = chunks(targets.len(), CHUNK).map(|chunk| {
-        let logits = precision.operand(&hidden.i(chunk.clone())?)?.times(&head)?;
-        Ok(losses_and_slopes(&softcapped(logits, softcap)?, &targets[chunk], None)?.0)
-    });
-    Tensor::cat(&losses.collect::<Result<Vec<_>>>()?, 0)
+    let hidden = precision.factor(hidden)?;
+    let head = precision.factor(head)?;
+    let targets = uploaded(targets, hidden.device())?;
+    let losses = output(targets.shape(), DType::F64, hidden.device())?;
+    for chunk in token_chunks(&hidden, &head)? {
+        let own = |all: &Tensor| all.i(chunk.clone());
+        let logits = product(&own(&hidden)?, &head.t()?, head.dtype())?;
+        let launch = Launch::new("token_losses", chunk.len())?
+            .reads([Some(&logits), Some(&own(&targets)?)])?
+            .writes([&own(&losses)?])?
+            .sizes([head.dim(0)?])?
+            .numbers([softcap.unwrap_or(0.0)]);
+        // SAFETY: each line has a target, which the caller has checked, and a loss.
+        unsafe { launch.run() }?;
+    }
+    Ok(losses)
 }
 
 /// The loss, and its gradients with respect to `hidden` and `head`.
@@ -35,85 +49,39 @@ pub(super) fn loss_and_gradients(
     teacher: Option<&Teacher>,
     precision: Precision,
 ) -> Result<(Tensor, Vec<Tensor>)> {
-    let (mut d_head, mut d_hidden, mut terms) = (head.zeros_like()?, Vec::new(), Vec::new());
-    let (weights, head) = (weights.to_dtype(hidden.dtype())?, precision.operand(head)?);
-    let teacher_head = teacher.map(|teacher| precision.operand(&teacher.head)).transpose()?;
-    for chunk in chunks(targets.len(), CHUNK) {
-        let operand = |hidden: &Tensor| precision.operand(&hidden.i(chunk.clone())?);
-        let own = operand(hidden)?;
-        let weights = weights.i(chunk.clone())?;
-        let logits = own.times(&head.transposed()?)?;
-        let (losses, mut slopes) =
-            losses_and_slopes(&logits, &targets[chunk.clone()], Some(&weights))?;
-        terms.push((losses * weights)?);
-        if let Some((teacher, head)) = teacher.zip(teacher_head.as_ref()) {
-            let taught = operand(&teacher.hidden)?.times(&head.transposed()?)?;
-            let weights = Tensor::new(&teacher.weights[chunk.clone()], logits.device())?
-                .to_dtype(logits.dtype())?;
-            let (divergences, pull) =
-                divergence(teacher.divergence, &logits, &taught, &weights.unsqueeze(1)?)?;
-            terms.push((divergences * weights)?);
-            slopes = (slopes + pull)?;
-        }
-        let slopes = precision.operand(&slopes)?;
-        d_head = (d_head + slopes.transposed()?.times(&own)?)?;
-        d_hidden.push(slopes.times(&head)?);
-    }
-    Ok((Tensor::cat(&terms, 0)?.sum_all()?, vec![Tensor::cat(&d_hidden, 0)?, d_head]))
-}
-
-/// Each line's cross-entropy, and with `weights` the gradient of their weighted sum.
-fn losses_and_slopes(
-    logits: &Tensor,
-    targets: &[u32],
-    weights: Option<&Tensor>,
-) -> Result<(Tensor, Tensor)> {
-    let ((lines, vocabulary), device) = (logits.dims2()?, logits.device());
-    let ids = Tensor::new(targets, device)?;
-    if can_launch(logits) {
-        let losses = Tensor::zeros(lines, DType::F32, device)?;
-        let slopes = weights.map_or_else(|| losses.zeros_like(), |_| logits.zeros_like())?;
-        let launch = Launch {
-            name: "cross_entropy",
-            blocks: lines,
-            inputs: &[logits, &ids, weights.unwrap_or(logits)],
-            outputs: &[&losses, &slopes],
-            sizes: &[vocabulary, weights.is_some().into()],
-            numbers: &[],
+    let device = hidden.device();
+    let hidden = precision.factor(hidden)?;
+    let head = precision.factor(head)?;
+    let targets = uploaded(targets, device)?;
+    let weights = weights.to_dtype(DType::F32)?;
+    let losses = output(targets.shape(), DType::F64, device)?;
+    let teacher_head = teacher.map(|teacher| precision.factor(&teacher.head)?.t()).transpose()?;
+    let student_first = teacher.is_some_and(|own| own.divergence == Divergence::StudentFirst);
+    let mut d_hidden = Vec::new();
+    let mut d_head = None::<Tensor>;
+    for chunk in token_chunks(&hidden, &head)? {
+        let own = |all: &Tensor| all.i(chunk.clone());
+        // The logits, until the kernel replaces them.
+        let slopes = product(&own(&hidden)?, &head.t()?, head.dtype())?;
+        let teach = |(teacher, head): (&Teacher, &Tensor)| -> Result<_> {
+            let logits = product(&precision.factor(&own(&teacher.hidden)?)?, head, head.dtype())?;
+            Ok((logits, Tensor::new(&teacher.weights[chunk.clone()], device)?))
         };
-        // SAFETY: there is a target below `vocabulary` for each line, and when learning a weight and
-        // a line of slopes too.
-        return unsafe { launch.run() }.map(|()| (losses, slopes));
+        let (taught, pulls) = teacher.zip(teacher_head.as_ref()).map(teach).transpose()?.unzip();
+        let taught_ids = taught.as_ref().map_or(Ok(0), |logits| logits.dim(1))?;
+        let launch = Launch::new("loss_and_slopes", chunk.len())?
+            .reads([Some(&own(&targets)?), Some(&own(&weights)?), taught.as_ref(), pulls.as_ref()])?
+            .writes([&slopes, &own(&losses)?])?
+            .sizes([head.dim(0)?, taught_ids, student_first.into()])?;
+        // SAFETY: each line has a checked target, a weight, a loss, and all or none of a teacher.
+        unsafe { launch.run() }?;
+        d_hidden.push(product(&slopes, &head, DType::F32)?);
+        let more = product(&slopes.t()?, &own(&hidden)?, DType::F32)?;
+        d_head = Some(match d_head {
+            Some(earlier) => Kernels::FUSED.combine(1.0, &earlier, 1.0, &more)?,
+            None => more,
+        });
     }
-    let losses = cross_entropy(logits, targets)?;
-    let Some(weights) = weights else { return Ok((losses.clone(), losses)) };
-    let hits = Tensor::arange(0, vocabulary as u32, device)?.broadcast_eq(&ids.unsqueeze(1)?)?;
-    let slopes = (log_softmax(logits)?.exp()? - hits.to_dtype(logits.dtype())?)?;
-    Ok((losses, slopes.broadcast_mul(&weights.unsqueeze(1)?)?))
-}
-
-/// Each line's divergence, and the gradient of their weighted sum.
-fn divergence(
-    which: Divergence,
-    student: &Tensor,
-    teacher: &Tensor,
-    weights: &Tensor,
-) -> Result<(Tensor, Tensor)> {
-    let (vocabulary, shared) = (student.dim(1)?, student.dim(1)?.min(teacher.dim(1)?));
-    let log_p = log_softmax(&student.narrow(1, 0, shared)?)?;
-    let log_q = log_softmax(&teacher.narrow(1, 0, shared)?)?;
-    let (p, ratio) = (log_p.exp()?, (log_p - &log_q)?);
-    let (divergences, pull) = match which {
-        Divergence::StudentFirst => {
-            let divergences = (&p * &ratio)?.sum_keepdim(1)?;
-            let pull = (p * ratio.broadcast_sub(&divergences)?)?;
-            (divergences, pull)
-        }
-        Divergence::TeacherFirst => {
-            let q = log_q.exp()?;
-            ((&q * ratio)?.sum_keepdim(1)?.neg()?, (p - q)?)
-        }
-    };
-    let pull = pull.broadcast_mul(weights)?.pad_with_zeros(1, 0, vocabulary - shared)?;
-    Ok((divergences.squeeze(1)?, pull))
+    let gradients = [Tensor::cat(&d_hidden, 0)?].into_iter().chain(d_head).collect();
+    Ok((losses.sum_all()?.to_dtype(DType::F32)?, gradients))
 }

@@ -11,8 +11,9 @@ use super::packed::{Packed, Storage};
 use super::{cross_entropy, expect_ids, expect_shape, log_softmax, matrix_shape, softcapped};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::storage::{shaped_like, with_matrices};
+use crate::device::launch::can_launch;
 use crate::kernel::Form;
-use crate::{Kernels, Value};
+use crate::{Kernels, Precision, Value, to_host};
 
 /// The direction of the KL divergence between a student and its teacher. It is stored in the words of
 /// BLISS, whose proxy is the student of an LLM.
@@ -73,11 +74,16 @@ impl Kernels {
                 };
                 Tensor::new(with_matrices(std::slice::from_ref(hidden), score)?, &Device::Cpu)?
             }
-            Storage::Tensor(head) if self.form([head]) == Form::Plain => {
-                cross_entropy(&softcapped(hidden.matmul(&head.t()?)?, softcap)?, targets)?
-            }
             Storage::Tensor(head) => {
-                device::token_losses(hidden, head, targets, softcap, self.precision)?
+                let [hidden, head] = [hidden, head].map(|own| Value::constant(own.clone()));
+                let own = [hidden.tensor(), head.tensor()];
+                if self.multiplying_form(&[&hidden, &head])? == Form::Device
+                    && own.into_iter().all(can_launch)
+                {
+                    return device::token_losses(own[0], own[1], targets, softcap, self.precision);
+                }
+                let logits = self.linear(&hidden, &head, None)?;
+                cross_entropy(&softcapped(logits.tensor().clone(), softcap)?, targets)?
             }
         };
         losses.to_dtype(DType::F64)
@@ -96,14 +102,25 @@ impl Kernels {
         check(own[0], matrix_shape("the output layer", own[1])?, targets)?;
         expect_shape("the weights of a loss", weights, &[targets.len()])?;
         teacher.map_or(Ok(()), |teacher| teacher.check(targets.len()))?;
+        let form = self.multiplying_form(&[hidden, head])?;
+        if form == Form::Device && self.sparse {
+            let weights = Vec::from_iter(to_host(&[weights])?.into_iter().map(|own| own as f32));
+            let LossTokens { lines, targets, weights, teacher } =
+                LossTokens::new(targets, &weights, teacher)?;
+            let hidden = self.embedding(hidden, &lines)?;
+            let weights = Tensor::new(weights, own[0].device())?;
+            let mut dense = self;
+            dense.sparse = false;
+            return dense.weighted_loss(&hidden, head, &targets, &weights, teacher.as_ref());
+        }
         let kept = || LossTokens::new(targets, &weights.to_dtype(DType::F32)?.to_vec1()?, teacher);
         // The gradients are made now, while each chunk's logits exist, which saves a multiply.
-        let (loss, gradients) = match self.multiplying_form(&[hidden, head]) {
-            Form::Fused => kept()?.fused(own)?,
-            Form::Device => {
+        let (loss, gradients) = match form {
+            Form::Fused => kept()?.fused(own, self.precision)?,
+            Form::Device if own.into_iter().all(can_launch) => {
                 device::loss_and_gradients(own, targets, weights, teacher, self.precision)?
             }
-            Form::Plain => {
+            _ => {
                 let kept = kept()?;
                 return Value::formula(&[hidden, head], move |own| kept.plain(&own[0], &own[1]));
             }
@@ -158,11 +175,12 @@ impl LossTokens {
     }
 
     /// The loss, and its gradients with respect to the hidden states and the head.
-    fn fused(&self, own: [&Tensor; 2]) -> Result<(Tensor, Vec<Tensor>)> {
+    fn fused(&self, own: [&Tensor; 2], precision: Precision) -> Result<(Tensor, Vec<Tensor>)> {
         let taught = self.teacher.iter().flat_map(|teacher| [&teacher.hidden, &teacher.head]);
         let tensors: Vec<Tensor> = own.into_iter().chain(taught).cloned().collect();
-        let (loss, gradients) =
-            with_matrices(&tensors, |inputs| training::loss_and_gradients(self, inputs))?;
+        let (loss, gradients) = with_matrices(&tensors, |inputs| {
+            training::loss_and_gradients(self, inputs, precision)
+        })?;
         Ok((Tensor::new(loss as f32, &Device::Cpu)?, shaped_like(gradients, &tensors)?))
     }
 

@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use crate::cpu::gemm::{Output, multiply, task_rows};
 use crate::cpu::matrix::Matrix;
+use crate::cpu::quantized::Tokens;
 use crate::cpu::simd::{Simd, dispatch, max, sum, update};
 use crate::ops::chunks;
 use crate::ops::packed::FusedWeight;
@@ -40,11 +41,11 @@ pub(super) fn token_losses(
         let mut quantized = None;
         for ids in chunks(vocabulary, TILE) {
             match head {
-                FusedWeight::Single(head) => {
+                FusedWeight::Floats(head) => {
                     multiply(hidden, head, ids.clone(), Output::replace(tile, STRIDE))
                 }
                 FusedWeight::Quantized(head) => {
-                    let hidden = quantized.get_or_insert_with(|| head.prepare(hidden));
+                    let hidden = quantized.get_or_insert_with(|| Tokens::new(hidden));
                     head.multiply(hidden, ids.clone(), None, tile, STRIDE);
                 }
             }

@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::{Divergence, LossTokens};
+use crate::Precision;
 use crate::cpu::gemm::{Output, Panels, product, product_into};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::parallel::{build_flat, build_rows};
@@ -23,10 +24,15 @@ struct Logits {
 }
 
 impl Logits {
-    fn new(head: Matrix, tokens: usize) -> Self {
+    fn new(head: Matrix, tokens: usize, precision: Precision) -> Self {
         let stride = (head.rows().div_ceil(16) | 1) * 16;
         let data = build_flat(tokens.min(CHUNK) * stride, |_, _| {});
-        Self { head: Panels::new(head.transposed()), vocabulary: head.rows(), stride, data }
+        Self {
+            head: Panels::in_precision(head.transposed(), precision),
+            vocabulary: head.rows(),
+            stride,
+            data,
+        }
     }
 
     /// Computes a line of logits for each line of `hidden`.
@@ -38,16 +44,20 @@ impl Logits {
 }
 
 /// `inputs` are the hidden states and the head, then the teacher's if there is one.
-pub(super) fn loss_and_gradients(kept: &LossTokens, inputs: &[Matrix]) -> (f64, Vec<Vec<f32>>) {
+pub(super) fn loss_and_gradients(
+    kept: &LossTokens,
+    inputs: &[Matrix],
+    precision: Precision,
+) -> (f64, Vec<Vec<f32>>) {
     let (all_hidden, head, tokens) = (inputs[0], inputs[1], kept.lines.len());
     let width = head.cols();
     let hidden = build_rows((tokens, width), |token, out| {
         out.copy_from_slice(all_hidden.row(kept.lines[token] as usize));
     });
-    let head_panels = Panels::new(head);
-    let mut logits = Logits::new(head, tokens);
+    let head_panels = Panels::in_precision(head, precision);
+    let mut logits = Logits::new(head, tokens, precision);
     let mut teacher =
-        kept.teacher.as_ref().map(|teacher| (Logits::new(inputs[3], tokens), teacher));
+        kept.teacher.as_ref().map(|teacher| (Logits::new(inputs[3], tokens, precision), teacher));
 
     let mut loss = 0.0;
     let mut d_hidden = build_flat(all_hidden.data().len(), |_, _| {});
@@ -80,7 +90,7 @@ pub(super) fn loss_and_gradients(kept: &LossTokens, inputs: &[Matrix]) -> (f64, 
             .slice_cols(0..head.rows());
         let out = Output::add(&mut d_head, width);
         let ((), gradients) = rayon::join(
-            || product_into(slopes.transposed(), &Panels::new(hidden), out),
+            || product_into(slopes.transposed(), &Panels::in_precision(hidden, precision), out),
             || product(slopes, &head_panels, None),
         );
         for (&line, gradient) in kept.lines[chunk].iter().zip(gradients.chunks(width)) {
