@@ -69,22 +69,42 @@ def tokenize(setup: Setup, shards: Path, tokenizer: Path, length: int, out: Path
     return Process(setup, [setup.tokensift, "tokenize", shards, *flags])
 
 
+def our_side(setup: Setup, speed: str, shape: Shape, work: str, simd: str = "") -> Process:
+    command = [speed, work, shape.preset, setup.scratch / shape.preset, shape.batch_size]
+    return Process(setup, command, simd=simd)
+
+
+def vocabulary_of(setup: Setup, shape: Shape) -> int:
+    manifest = json.loads((setup.scratch / shape.preset / "_manifest.json").read_text())
+    return int(manifest["layout"]["vocabulary_size"])
+
+
+def torch_side(
+    setup: Setup,
+    shape: Shape,
+    work: str,
+    tuned: bool,
+    compile: bool = False,
+    autocast: bool = False,
+) -> Process:
+    spec = asdict(shape) | {"store": str(setup.scratch / shape.preset), "size": MATRIX_SIZE}
+    spec |= {"vocabulary": vocabulary_of(setup, shape), "threads": setup.threads}
+    spec |= {"work": work, "compile": compile, "autocast": autocast}
+    return Process(setup, [setup.python, HERE / "torch_side.py", json.dumps(spec)], tuned)
+
+
 def compare_model(setup: Setup, speed: str, case: Case, compiled: bool) -> None:
-    shape, store = case.shape, setup.scratch / case.shape.preset
-    vocabulary = json.loads((store / "_manifest.json").read_text())["layout"]["vocabulary_size"]
-
-    def our_side(work: str) -> Process:
-        return Process(setup, [speed, work, shape.preset, store, shape.batch_size])
-
-    def torch(work: str, tuned: bool, compile: bool = False) -> Process:
-        spec = asdict(shape) | {"store": str(store), "vocabulary": vocabulary, "size": MATRIX_SIZE}
-        spec |= {"work": work, "compile": compile, "threads": setup.threads}
-        return Process(setup, [setup.python, HERE / "torch_side.py", json.dumps(spec)], tuned)
-
-    ours = [our_side(f"{case.work}-{precision}") for precision in case.precisions]
-    theirs = [torch(case.work, *options) for options in VARIANTS[: 2 + compiled]]
+    shape = case.shape
+    vocabulary = vocabulary_of(setup, shape)
+    ours = [
+        our_side(setup, speed, shape, f"{case.work}-{precision}") for precision in case.precisions
+    ]
+    theirs = [torch_side(setup, shape, case.work, *options) for options in VARIANTS[: 2 + compiled]]
     assert len({side.first["parameters"] for side in ours + theirs}) == 1, "the models differ"
-    multipliers = [our_side(f"matmul-{MATRIX_SIZE}"), torch("matmul", True)]
+    multipliers = [
+        our_side(setup, speed, shape, f"matmul-{MATRIX_SIZE}"),
+        torch_side(setup, shape, "matmul", True),
+    ]
     workers = [(side, case.steps) for side in ours + theirs] + [(side, 2) for side in multipliers]
     *times, our_multiplies, their_multiplies = take_turns(setup, workers)
     peaks = [side.finish()[1] for side, _ in workers]
@@ -103,6 +123,34 @@ def compare_model(setup: Setup, speed: str, case: Case, compiled: bool) -> None:
             f"{peak:,.0f} / {peaks[len(ours)]:,.0f}",
             share if precision == "f32" else "",
         )
+
+
+def compare_bf16(setup: Setup, speed: str, compiled: bool) -> None:
+    peers = ["over eager autocast", "over tuned", "over compiled"][: 2 + compiled]
+    print_header("training in bf16", "our tokens/s", "over our f32", *peers)
+    for case in (case for case in CASES if case.work == "train"):
+        shape = case.shape
+        sides = [our_side(setup, speed, shape, f"train-{own}") for own in ["bf16", "f32"]]
+        for options in VARIANTS[: 2 + compiled]:
+            sides.append(torch_side(setup, shape, "train", *options, autocast=True))
+        compare_first(setup, f"`{shape.preset}`", case, sides)
+
+
+def compare_avx2(setup: Setup, speed: str) -> None:
+    print_header("int8 with only AVX2", "our tokens/s", "over our f32")
+    for case in (case for case in CASES if "int8" in case.precisions):
+        works = (f"{case.work}-{precision}" for precision in ["int8", "f32"])
+        sides = [our_side(setup, speed, case.shape, work, "avx2") for work in works]
+        compare_first(setup, case.label, case, sides)
+
+
+def compare_first(setup: Setup, label: str, case: Case, sides: list[Process]) -> None:
+    """Prints the speed of the first side, and its speedup over each of the others."""
+    own, *others = take_turns(setup, [(side, case.steps) for side in sides])
+    for side in sides:
+        side.finish()
+    rate = case.shape.batch_size * case.shape.length / median(own)
+    print_row(label, f"{rate:,.0f}", *(f"{ratio(other, own):.2f}" for other in others))
 
 
 def compare_batches(setup: Setup, speed: str) -> None:
@@ -128,7 +176,7 @@ def compare_text(setup: Setup, speed: str, tokenizer: Path, text_bytes: int) -> 
         return process.first["seconds"], process.finish()[1], process.first["tokens"]
 
     # The first turn warms up the file cache. No process sees its text twice.
-    turns = [[run(command) for command in commands] for _ in range(4)][1:]
+    turns = [[run(command) for command in commands] for _ in range(setup.turns + 1)][1:]
     ours, our_peaks, our_tokens = zip(*(turn[0] for turn in turns), strict=True)
     theirs, their_peaks, their_tokens = zip(*(turn[1] for turn in turns), strict=True)
     assert abs(our_tokens[0] / their_tokens[0] - 1) < 1e-3, "gigatoken finds other tokens"
@@ -151,7 +199,7 @@ def write_text(shards: list[Path], scratch: Path) -> int:
 
 
 def main() -> None:
-    works = [*dict.fromkeys(case.work for case in CASES), "batches", "text"]
+    works = [*dict.fromkeys(case.work for case in CASES), "bf16", "avx2", "batches", "text"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shards", nargs="+", type=Path, help="JSON Lines in gzip, as C4 comes")
     parser.add_argument("--small-tokenizer", required=True, type=Path, help="about 4,096 tokens")
@@ -178,6 +226,10 @@ def main() -> None:
         for case in CASES:
             if case.work in options.only:
                 compare_model(setup, programs["speed"], case, not options.no_compile)
+        if "bf16" in options.only:
+            compare_bf16(setup, programs["speed"], not options.no_compile)
+        if "avx2" in options.only:
+            compare_avx2(setup, programs["speed"])
         if "batches" in options.only:
             compare_batches(setup, programs["speed"])
         if "text" in options.only:

@@ -1,8 +1,8 @@
-"""`score` and `embed` beside PyTorch, ONNX Runtime and `fasttext`, on documents of mixed lengths.
+"""`score` and `embed` beside PyTorch, ONNX Runtime, CTranslate2 and `fasttext`.
 
-Our time is the whole command's, from the file to the table, less that of the same command on one
-word. A peer's is from texts in memory to results in memory. Run it on an idle machine, under a
-Python that has requirements.txt.
+The documents are of mixed lengths. Our time is the whole command's, from the file to the table,
+less that of the same command on one word. A peer's is from texts in memory to results in memory.
+Run it on an idle machine, under a Python that has requirements.txt.
 """
 
 import argparse
@@ -37,7 +37,7 @@ SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 CASES = [
     Case("embed", "sentence-transformers/all-MiniLM-L6-v2", 200, ENCODER_PEERS),
     Case("classify", SST2, 100, ENCODER_PEERS, "POSITIVE"),
-    Case("loss", "distilbert/distilgpt2", 24, ["torch"]),
+    Case("loss", "distilbert/distilgpt2", 24, ["torch", "onnx-int8", "ctranslate2-int8"]),
 ]
 
 
@@ -95,11 +95,12 @@ def compare(setup: Setup, case: Case, texts: list[str]) -> None:
     for name in {"f32", "onnx"} & results.keys():
         assert np.abs(results[name] - results["torch"]).max() < 1e-3, f"{name} has other results"
     for name, own in times.items():
-        rival = {"f32": "onnx", "int8": "onnx-int8"}.get(name, "")
+        suffix = {"f32": "", "int8": "-int8"}.get(name, " ")
+        rivals = (times.get(peer + suffix) for peer in ["onnx", "ctranslate2"])
         side = f"{name}: {peers[name].first['choice']}" if name in peers else f"ours, {name}"
-        over_onnx = f"{ratio(times[rival], own):.2f}" if rival in times else ""
-        rates = f"{len(texts) / median(own):.1f}", f"{ratio(times['torch'], own):.2f}", over_onnx
-        print_row(case.model, side, *rates, overlap(results[name], results["torch"]))
+        over_rivals = (f"{ratio(rival, own):.2f}" if rival else "" for rival in rivals)
+        rates = f"{len(texts) / median(own):.1f}", f"{ratio(times['torch'], own):.2f}"
+        print_row(case.model, side, *rates, *over_rivals, overlap(results[name], results["torch"]))
     for peer in peers.values():
         peer.finish()
 
@@ -129,7 +130,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         python = Path(sys.executable)
         setup = Setup(options.tokensift, python, Path(scratch), options.threads, options.turns)
-        columns = ["documents/s", "over PyTorch", "over ONNX Runtime", "top 20% in common"]
+        columns = [
+            "documents/s",
+            "over PyTorch",
+            "over ONNX Runtime",
+            "over CTranslate2",
+            "top 20% in common",
+        ]
         print_header("model", "side", *columns)
         for case in (case for case in CASES if case.work in options.only):
             compare(setup, case, texts[: case.documents])

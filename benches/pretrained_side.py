@@ -1,4 +1,4 @@
-"""The peers of `pretrained.py`: PyTorch, ONNX Runtime and the `fasttext` package.
+"""The peers of `pretrained.py`: PyTorch, ONNX Runtime, CTranslate2 and the `fasttext` package.
 
 `pretrained_side.py PEER WORK MODEL LABEL TEXTS.json` prints a line of JSON with its results. Then,
 for each number on standard input, it goes through the texts that often, and prints the seconds.
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import ctranslate2
 import fasttext
 import numpy as np
 import onnxruntime
@@ -47,6 +48,7 @@ class FirstOutput(torch.nn.Module):
 def onnx_networks(work: str, name: str, int8: bool, folder: Path) -> dict[str, Network]:
     """The exported graph, and that graph after ONNX Runtime's fusions for transformers."""
     model = CLASSES[work].from_pretrained(name, attn_implementation="eager").eval()
+    model.config.use_cache = False
     plain, fused = folder / f"{work}-plain.onnx", folder / f"{work}-fused.onnx"
     names = ["input_ids", "attention_mask"]
     if not fused.exists():
@@ -57,7 +59,9 @@ def onnx_networks(work: str, name: str, int8: bool, folder: Path) -> dict[str, N
             module, (mask, mask.clone()), plain, input_names=names, dynamic_axes=axes, dynamo=False
         )
         sizes = model.config.num_attention_heads, model.config.hidden_size
-        optimize_model(str(plain), "bert", *sizes).save_model_to_file(str(fused))
+        optimize_model(str(plain), "gpt2" if work == "loss" else "bert", *sizes).save_model_to_file(
+            str(fused)
+        )
 
     def open_graph(path: Path) -> Network:
         if int8:
@@ -109,6 +113,30 @@ def batched(work: str, tokenizer: Any, network: Network, label: int, size: int) 
     return run
 
 
+def ctranslate2_runs(name: str, tokenizer: Any, folder: Path) -> dict[str, Run]:
+    """Per-token losses in int8, with the threads on one batch or each on its own."""
+    converter = ctranslate2.converters.TransformersConverter(name)
+    path = converter.convert(str(folder / "ctranslate2"), quantization="int8", force=True)
+
+    def scorer(threads: dict[str, int], size: int) -> Run:
+        generator = ctranslate2.Generator(path, compute_type="int8", **threads)
+
+        def run(texts: list[str]) -> list[Any]:
+            texts = [tokenizer.eos_token + text for text in texts]
+            rows = tokenizer(texts, truncation=True, max_length=LENGTHS["loss"]).input_ids
+            scored = generator.score_batch(rows, max_batch_size=size, max_input_length=0)
+            return [-float(np.mean(row.log_probs)) for row in scored]
+
+        return run
+
+    alone = {"intra_threads": 1, "inter_threads": 1}
+    return {
+        f"{kind}, batches of {size}": scorer(alone | {kind: torch.get_num_threads()}, size)
+        for kind in alone
+        for size in BATCH_SIZES[:2]
+    }
+
+
 def seconds(run: Run, texts: list[str]) -> float:
     started = time.perf_counter()
     run(texts)
@@ -120,13 +148,17 @@ def fastest(peer: str, work: str, name: str, label: str, texts: list[str]) -> tu
         model = fasttext.load_model(name)
         return "", lambda own: model.predict([text.replace("\n", " ") for text in own])[0]
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    networks: dict[str, Network]
+    folder = Path(sys.argv[-1]).parent
+    networks: dict[str, Network] = {}
+    runs: dict[str, Run] = {}
     if peer == "torch":
         networks = {"SDPA": FirstOutput(CLASSES[work].from_pretrained(name).eval())}
+    elif peer == "ctranslate2-int8":
+        runs = ctranslate2_runs(name, tokenizer, folder)
     else:
-        networks = onnx_networks(work, name, peer == "onnx-int8", Path(sys.argv[-1]).parent)
+        networks = onnx_networks(work, name, peer == "onnx-int8", folder)
     index = transformers.AutoConfig.from_pretrained(name).label2id.get(label, 0)
-    runs = {
+    runs |= {
         f"{graph}, batches of {size}": batched(work, tokenizer, network, index, size)
         for graph, network in networks.items()
         for size in BATCH_SIZES[: 2 if work == "loss" else 3]

@@ -46,10 +46,13 @@ def build() -> dict[str, str]:
 class Process:
     """Prints a line of JSON. A worker then takes numbers of steps, and answers in seconds."""
 
-    def __init__(self, setup: Setup, command: Sequence[object], tuned: bool = False) -> None:
+    def __init__(
+        self, setup: Setup, command: Sequence[object], tuned: bool = False, simd: str = ""
+    ) -> None:
         threads = dict.fromkeys(["RAYON_NUM_THREADS", "OMP_NUM_THREADS"], str(setup.threads))
         variables = os.environ | threads | {"HF_HUB_OFFLINE": "1"}
         variables |= TUNED_MALLOC if tuned else {}
+        variables |= {"TOKENSIFT_SIMD": simd} if simd else {}
         self.log = setup.scratch / f"log-{time.monotonic_ns()}"
         self.started = time.perf_counter()
         with self.log.open("w") as log:

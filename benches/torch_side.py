@@ -21,7 +21,8 @@ SPEC = json.loads(sys.argv[1])
 
 
 def runner(model: nn.Module) -> Forward:
-    return torch.compile(model) if SPEC["compile"] else model
+    forward: Forward = torch.compile(model) if SPEC["compile"] else model
+    return torch.autocast("cpu", torch.bfloat16)(forward) if SPEC["autocast"] else forward
 
 
 def adamw(model: nn.Module) -> torch.optim.AdamW:

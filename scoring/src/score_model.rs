@@ -57,9 +57,8 @@ impl ScoreModel {
         Self { trunk: self.trunk.with_ranks(ranks) }
     }
 
-    fn forward(&self, weights: &BoundParams, batch: &Batch) -> Result<Value> {
-        let pooled =
-            Kernels::FUSED.mean_pool(&self.trunk.hidden(weights, batch)?, batch.bounds())?; // [rows, width]
+    fn head(weights: &BoundParams, hidden: &Value, batch: &Batch) -> Result<Value> {
+        let pooled = Kernels::FUSED.mean_pool(hidden, batch.bounds())?; // [rows, width]
         Ok(Kernels::FUSED.linear(&pooled, weights.get(WEIGHT)?, Some(weights.get(BIAS)?))?) // [rows, 1]
     }
 
@@ -68,7 +67,11 @@ impl ScoreModel {
         let (ranks, rows) = (self.trunk.ranks(), batch.ids().len());
         let share = ranks.share(rows);
         let logits = self.trunk.over_micro_batches(&batch.cut(share.clone()).1, |part| {
-            per_row(&self.forward(&self.params().constants(), part)?)
+            per_row(&Self::head(
+                &self.params().constants(),
+                &self.trunk.hidden_states(part)?,
+                part,
+            )?)
         })?;
         Ok(ranks.gather(logits, share.start, rows)?)
     }
@@ -114,7 +117,7 @@ impl TrainableScorer for ScoreModel {
         let mut total = self.params().scale(0.0)?;
         for (_, part) in self.trunk.micro_batches(&own) {
             let weights = self.params().variables();
-            let logits = self.forward(&weights, &part)?;
+            let logits = Self::head(&weights, &self.trunk.hidden(&weights, &part)?, &part)?;
             let scores = Value::formula(&[&logits], |logits| sigmoid(&logits[0])?.squeeze(1))?;
             let all = match &known {
                 Some(all) => all.clone(),

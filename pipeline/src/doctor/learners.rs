@@ -40,7 +40,7 @@ const LEARNERS: [Learner; 7] = [
         "proxy=@model target=@target probes=8 target_rows=2",
         &["influence", "loss"],
     ),
-    ("tune stn", "tune stn", "model=@model validation=@target", &["loss"]),
+    ("tune stn", "tune stn", "model=@model validation=@target eval_every=100", &["loss"]),
 ];
 
 /// A generated corpus, and two models that have taken a few steps on it.
@@ -69,9 +69,7 @@ impl Bench {
             ("tokenize", format!("inputs=@corpus/pool train_bpe=512 seq_len={length} out=@pool")),
             (
                 "tokenize",
-                format!(
-                    "inputs=@corpus/pool/math.jsonl tokenizer=@pool seq_len={length} out=@target"
-                ),
+                format!("inputs=@corpus/target.jsonl tokenizer=@pool seq_len={length} out=@target"),
             ),
             ("train", format!("data=@pool {train} out=@model")),
             ("train", format!("data=@target {train} out=@other")),

@@ -72,7 +72,7 @@ impl Trial {
         let time = || -> Result<Duration> {
             let started = Instant::now();
             match self.pass {
-                Pass::Trunk => drop(model.hidden(&model.params().constants(), &batch)?),
+                Pass::Trunk => drop(model.hidden_states(&batch)?),
                 Pass::Losses => drop(model.losses(&batch)?),
                 Pass::Gradient => drop(model.mean_gradient(&batch)?),
             }

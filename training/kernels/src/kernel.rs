@@ -72,6 +72,11 @@ impl Kernels {
         Self { precision, ..self }
     }
 
+    /// The precision of matrix products.
+    pub fn precision(self) -> Precision {
+        self.precision
+    }
+
     /// The same for losses in which many tokens have no weight. The device form then waits for the
     /// weights, and leaves those tokens out of the output layer, as the CPU always does.
     pub fn with_sparse_losses(self) -> Self {

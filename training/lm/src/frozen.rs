@@ -14,7 +14,7 @@ use tokensift_bilevel::Params;
 use tokensift_datasets::Row;
 use tokensift_kernels::{Kernels, Packed, Value, to_host};
 
-use crate::architecture::{EMBEDDING, Head};
+use crate::architecture::EMBEDDING;
 use crate::decoder::Decoder;
 use crate::folder::load_params;
 use crate::model::ACTIVATION_BUDGET;
@@ -40,8 +40,7 @@ impl FrozenModel {
         let architecture = &config.architecture;
         let (mut packed, mut others) = (HashMap::new(), Params::default());
         for (name, tensor) in load_params(&config, folder, device)? {
-            let is_output = architecture.output == Head::Tokens && name == architecture.head();
-            let is_packed = is_output || (name.starts_with("layers.") && tensor.rank() == 2);
+            let is_packed = architecture.multiplies_by(&name, &tensor);
             if !is_packed || name == EMBEDDING {
                 others.set(&name, tensor.clone());
             }
@@ -52,7 +51,7 @@ impl FrozenModel {
         Ok(Self { config, kernels, device: device.clone(), packed, others })
     }
 
-    /// For each row, the summed loss of its predicted tokens, in nats. It needs [`Head::Tokens`], and
+    /// For each row, the summed loss of its predicted tokens, in nats. It needs [`crate::Head::Tokens`], and
     /// rows of two tokens or more. The last token is only predicted, so it takes no position.
     pub fn losses(&self, rows: &[Row]) -> Result<Vec<f64>> {
         let architecture = &self.config.architecture;
@@ -77,7 +76,7 @@ impl FrozenModel {
         })
     }
 
-    /// Each row's logits. It needs [`Head::Classes`], which stays in f32.
+    /// Each row's logits. It needs [`crate::Head::Classes`], which stays in f32.
     pub fn logits(&self, rows: &[Row]) -> Result<Vec<Vec<f32>>> {
         let has_relu = self.config.architecture.tensors.classifier.is_some_and(|own| own.1);
         self.over_rows(rows, |_, batch| {

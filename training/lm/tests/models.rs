@@ -7,7 +7,7 @@ use candle_core::{DType, Device};
 use serde_json::{Value, json};
 use tokensift_bilevel::{AdamW, Params};
 use tokensift_datasets::Row;
-use tokensift_kernels::{Kernels, simulate_device};
+use tokensift_kernels::{Kernels, Precision, simulate_device};
 use tokensift_lm::{Batch, Config, FrozenModel, Model, SaveOptions};
 
 /// All but the last can be trained.
@@ -173,6 +173,33 @@ fn scoring_first_gives_the_same_losses_and_gradient() {
             .unwrap();
         assert_eq!(distance(&gradient, &mean_gradient(&model)), 0.0);
     }
+}
+
+#[test]
+fn a_model_in_int8_sees_every_change_of_its_weights_and_its_kernels() {
+    let int8 = Kernels::FUSED.with_precision(Precision::Int8);
+    let fresh = |params: &Params, kernels: Kernels| {
+        let config = Config::preset("nano", 50, 0, 8).unwrap();
+        Model::from_parts(config, params.clone()).with_kernels(kernels)
+    };
+    let losses = |model: &Model| {
+        model.token_losses(&Batch::new(&[Row::new(0, vec![3, 1, 4, 1, 5])])).unwrap()
+    };
+    let [first, second] = [0, 1].map(|seed| {
+        Model::new(Config::preset("nano", 50, 0, 8).unwrap(), seed, &Device::Cpu)
+            .unwrap()
+            .params()
+            .clone()
+    });
+    let mut model = fresh(&first, int8);
+    assert_ne!(losses(&model), losses(&fresh(&first, Kernels::FUSED)));
+    assert_eq!(
+        losses(&model.clone().with_kernels(Kernels::FUSED)),
+        losses(&fresh(&first, Kernels::FUSED))
+    );
+    assert_eq!(losses(&model.with_params(second.clone())), losses(&fresh(&second, int8)));
+    *model.params_mut() = second.clone();
+    assert_eq!(losses(&model), losses(&fresh(&second, int8)));
 }
 
 #[test]

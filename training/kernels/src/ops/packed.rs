@@ -20,6 +20,12 @@ pub struct Packed {
     pub(super) storage: Storage,
 }
 
+impl std::fmt::Debug for Packed {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "Packed{:?}", self.shape)
+    }
+}
+
 pub(super) enum Storage {
     Fused(FusedWeight),
     /// The other forms read a tensor as it is.

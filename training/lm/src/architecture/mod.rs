@@ -134,4 +134,10 @@ impl Architecture {
         let per_layer = 6 * self.width + self.heads.projected_width() + 3 * self.mlp_width;
         self.layers * per_layer * size_of::<f32>()
     }
+
+    /// Whether the parameter `name` is the matrix of a layer, or of the output layer.
+    pub fn multiplies_by(&self, name: &str, tensor: &candle_core::Tensor) -> bool {
+        let is_output = self.output == Head::Tokens && name == self.head();
+        is_output || (name.starts_with("layers.") && tensor.rank() == 2)
+    }
 }

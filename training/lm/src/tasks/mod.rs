@@ -13,8 +13,9 @@ use self::evaluator::Evaluator;
 use self::forms::{Item, asking};
 use crate::{Model, Result};
 
-/// Items that are evaluated in one batch.
-const GROUP: usize = 16;
+/// Items that are evaluated in one batch. Written answers each hold a KV cache.
+const GENERATED_GROUP: usize = 16;
+const SCORED_GROUP: usize = 64;
 
 /// The items of one task.
 pub struct Task {
@@ -87,7 +88,8 @@ impl Task {
         progress: &dyn Fn(usize),
     ) -> Result<TaskResult> {
         let (evaluator, mut graded) = (Evaluator::new(model, tokenizer, &self.path)?, Vec::new());
-        for items in self.items[..limit.min(self.count())].chunks(GROUP) {
+        let group = if self.takes_shots() { GENERATED_GROUP } else { SCORED_GROUP };
+        for items in self.items[..limit.min(self.count())].chunks(group) {
             graded.extend(match self.takes_shots() {
                 true => evaluator
                     .generate_answers(items, |question| shots.0.prompt(question, shots.1))?,
