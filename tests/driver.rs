@@ -85,7 +85,7 @@ fn a_step_launches_as_much_for_any_batch_and_uploads_only_what_the_batch_gives()
         let step = |layers: usize, rows: usize| {
             let config = Config::preset("pythia-31m", 300, 0, LENGTH).unwrap().shortened(layers);
             let mut learner = learner(kind, Model::new(config, 0, &gpu).unwrap(), &pool, rows);
-            Calls::of(|| drop(learner.step().unwrap()))
+            Calls::of(|| assert!(learner.step().unwrap().1 > 0))
         };
         let [small, large, deep] = [step(2, 4), step(2, 256), step(6, 256)];
         let per_token = large.total("upload") / (256 * LENGTH) as f64;

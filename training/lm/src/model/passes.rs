@@ -38,12 +38,12 @@ impl Model {
 
     /// The last hidden states under `weights`, with all of `batch` as one micro-batch.
     pub fn hidden(&self, weights: &BoundParams, batch: &Batch) -> Result<Value> {
-        self.hidden_with(weights, None, batch)
+        self.run_decoder(weights, None, batch)
     }
 
     /// The same under its own weights, and without gradients.
     pub fn hidden_states(&self, batch: &Batch) -> Result<Value> {
-        self.hidden_with(&self.params.constants(), self.packed()?, batch)
+        self.run_decoder(&self.params.constants(), self.packed()?, batch)
     }
 
     /// `None` where packing is cheap, and keeping its result would double the memory.
@@ -61,7 +61,7 @@ impl Model {
         Ok(self.packed.get())
     }
 
-    fn hidden_with(
+    fn run_decoder(
         &self,
         weights: &BoundParams,
         packed: Option<&HashMap<String, Packed>>,
