@@ -82,8 +82,28 @@ impl Model {
         affine: Affine,
         dropout: Option<&Dropout>,
     ) -> Result<Value> {
+        self.mean_loss_of(weights, batch, self.hidden_with(weights, batch, affine, dropout)?)
+    }
+
+    /// The first half of [`Model::mean_loss_with`]: the last hidden states.
+    pub fn hidden_with(
+        &self,
+        weights: &BoundParams,
+        batch: &Batch,
+        affine: Affine,
+        dropout: Option<&Dropout>,
+    ) -> Result<Value> {
         let decoder = Decoder::new(&self.config.architecture, self.kernels, weights);
-        let hidden = Decoder { dropout, affine: Some(affine), ..decoder }.hidden(batch, false)?;
+        Ok(Decoder { dropout, affine: Some(affine), ..decoder }.hidden(batch, false)?)
+    }
+
+    /// Its second half: the mean loss of the output layer in `weights` on `hidden`.
+    pub fn mean_loss_of(
+        &self,
+        weights: &BoundParams,
+        batch: &Batch,
+        hidden: Value,
+    ) -> Result<Value> {
         let shares = Batch::mean_weights(&batch.predicted_on(self.device())?)?;
         Forward { model: self, weights: weights.clone(), batch, hidden }.weighted(&shares, None)
     }
