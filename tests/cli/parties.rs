@@ -1,5 +1,7 @@
 //! `split` and `tune bambi`.
 
+use tokensift_tuning::bambi::NoiseKey;
+
 use crate::sandbox::{Sandbox, repository};
 
 pub const BAMBI: &str = "tune bambi parties --hidden 8,8 --batch-size 32 --steps 30";
@@ -125,26 +127,81 @@ fn noise_is_new_for_each_run_unless_it_has_a_seed_and_threads_change_nothing() {
 
 #[test]
 #[cfg(unix)]
-fn a_killed_private_run_goes_on_with_the_same_noise() {
+fn a_killed_private_run_goes_on_with_the_same_noise_and_only_with_the_label_holders_key() {
     let sandbox = with_parties();
-    let mut running = sandbox.start(
-        "tune bambi parties --hidden 8 --steps 600 --epsilon 1 --checkpoint-every 5000 --out a",
-    );
-    let key = sandbox.path("a/_partial/journal/noise.json");
-    assert!(running.reaches(|| key.exists()));
+    let line = "tune bambi parties --hidden 8 --steps 600 --epsilon 1";
+    let mut running = sandbox.start(&format!("{line} --checkpoint-every 5000 --out a"));
+    let journal = sandbox.path("a/_partial/journal");
+    assert!(running.reaches(|| journal.join("noise-salt.json").exists()));
     drop(running);
-    let mode = std::os::unix::fs::PermissionsExt::mode(
-        &key.parent().unwrap().metadata().unwrap().permissions(),
-    );
-    assert_eq!(mode & 0o077, 0);
-    sandbox
-        .files("a")
-        .into_iter()
-        .for_each(|(name, bytes)| sandbox.write(&format!("b/{name}"), bytes));
+    let key = sandbox.path(".cache/bambi.key").metadata().unwrap();
+    assert_eq!(std::os::unix::fs::PermissionsExt::mode(&key.permissions()) & 0o077, 0);
+    for (name, bytes) in sandbox.files("a") {
+        ["b", "c"].iter().for_each(|copy| sandbox.write(&format!("{copy}/{name}"), &bytes));
+    }
+    let cause = "other.key: is not the key that the unfinished run began with";
+    sandbox.refuses(&format!("{line} --key-file other.key --out b"), 1, &[cause]);
     for out in ["a", "b"] {
-        sandbox.run(&format!("tune bambi parties --hidden 8 --steps 600 --epsilon 1 --out {out}"));
+        sandbox.run(&format!("{line} --out {out}"));
     }
     sandbox.assert_same_bytes("a", "b");
+
+    // Release 5588132 kept the key in the journal, and its runs end with that one.
+    let released = serde_json::json!({"state": NoiseKey::of_seed(7), "files": []});
+    sandbox.write("c/_partial/journal/noise.json", released.to_string());
+    sandbox.run(&format!("{line} --out c"));
+    sandbox.run(&format!("{line} --noise-seed 7 --out d"));
+    assert!(sandbox.files("c")["party-1.safetensors"] == sandbox.files("d")["party-1.safetensors"]);
+}
+
+#[test]
+fn with_public_classes_nothing_in_the_output_tells_more_than_the_noisy_labels() {
+    let sandbox = with_parties();
+    let table = std::fs::read_to_string(sandbox.path("table.csv")).unwrap();
+    sandbox.write("other.csv", table.replace("yes", "no").replacen("no", "maybe", 1));
+    // At this budget, the same seed draws the same noisy labels whatever the true ones are.
+    let options = "--hidden 8 --steps 5 --classes yes,no,maybe --epsilon 1e-7 --noise-seed 0";
+    let [first, second] = ["table", "other"].map(|name| {
+        let mut counts = sandbox.run(&format!("tune bambi {name}.csv {options} --out {name}"));
+        counts["out"].take();
+        let mut files = sandbox.files(name);
+        files.remove("_manifest.json");
+        (counts, files)
+    });
+    assert!(first == second, "{} {}", first.0, second.0);
+
+    let hash = |options: &str, out: &str| {
+        let log = sandbox.log(&format!("{BAMBI} {options} --out {out}"));
+        let manifest: serde_json::Value =
+            serde_json::from_slice(&sandbox.files(out)["_manifest.json"]).unwrap();
+        (manifest["inputs"][0]["fingerprint"].to_string(), log.contains("pass --classes"))
+    };
+    let (plain, warns) = hash("--epsilon 1", "a");
+    assert!(warns);
+    let (keyed, warns) = hash("--epsilon 1 --classes no,yes", "b");
+    assert!(!warns && keyed != plain);
+    assert!(keyed != hash("--epsilon 1 --classes no,yes --key-file own/key", "c").0);
+    assert_eq!(
+        sandbox.run(&format!("{BAMBI} --epsilon 1 --classes yes,no --out b"))["reused"],
+        true
+    );
+}
+
+#[test]
+fn privacy_settings_that_do_not_fit_are_refused() {
+    let sandbox = with_parties();
+    sandbox.write("broken.key", "[1, 2]");
+    for (options, code, cause) in [
+        ("--classes yes,maybe", 1, "party-0.parquet: the id \"user-0\" has the label \"no\""),
+        ("--classes yes", 2, "two or more"),
+        ("--classes yes,no,yes", 2, "names yes twice"),
+        ("--mechanism subset", 2, "need --epsilon"),
+        ("--epsilon 1 --key-file out/key", 1, "lies in the output"),
+        ("--epsilon 1 --key-file broken.key", 1, "32 bytes"),
+        ("--epsilon 1 --key-file key --noise-seed 0", 2, "takes the place of --key-file"),
+    ] {
+        sandbox.refuses(&format!("{BAMBI} {options} --out out"), code, &[cause]);
+    }
 }
 
 #[test]

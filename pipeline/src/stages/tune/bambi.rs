@@ -2,16 +2,16 @@
 
 use std::time::Instant;
 
-use tokensift_datasets::InFile;
-use tokensift_tuning::bambi::{BambiSettings, Loss, NoiseKey, Problem, Server};
+use tokensift_tuning::bambi::{
+    BambiSettings, Federation, Files, Loss, Mechanism, NoiseKey, Problem, Server,
+};
 
+use super::noise::{KeyFile, released_key};
 use super::parties;
 use crate::engine::ProcessGroup;
 use crate::stages::checkpoints::Checkpoints;
 use crate::stages::job::TrainingJob;
 use crate::stages::prelude::*;
-
-const NOISE: &str = "noise";
 
 /// BAMBI: a representation or a penalty for each party in vertical federated learning
 #[derive(Clone, Debug, Args, Serialize)]
@@ -81,6 +81,18 @@ pub struct TuneBambi {
     /// The label differential privacy budget, for the whole run
     #[arg(long, value_name = "X", value_parser = positive, help_heading = "Label privacy")]
     pub epsilon: Option<f64>,
+    /// Every possible label, as public knowledge. Without it the classes and the metrics come from
+    /// the true labels, and are not private
+    #[arg(long, value_name = "LABEL", value_delimiter = ',', help_heading = "Label privacy")]
+    pub classes: Vec<String>,
+    /// How a label is randomized: by subset selection, or by Laplace noise in each class [default:
+    /// subset with --classes, or else laplace]
+    #[arg(long, value_parser = one_of([("subset", Mechanism::Subset), ("laplace", Mechanism::Laplace)]), help_heading = "Label privacy")]
+    pub mechanism: Option<Mechanism>,
+    /// The label holder's secret, from which the noise is derived; it is made if it is missing
+    /// [default: bambi.key in the cache folder]
+    #[arg(long, value_name = "FILE", help_heading = "Label privacy")]
+    pub key_file: Option<PathBuf>,
     /// Release the noisy gradients as they are, as in the paper, instead of the gradients of the
     /// noisy labels' likelihood
     #[arg(long, help_heading = "Label privacy")]
@@ -114,24 +126,54 @@ impl TuneBambi {
             (self.id.clone(), self.label.clone(), self.loss);
         (settings.raw_features, settings.epsilon, settings.raw_noise) =
             (self.raw_features, self.epsilon, self.raw_noise);
+        settings.classes.clone_from(&self.classes);
+        settings.classes.sort();
+        set(&mut settings.mechanism, self.hides_metrics().then_some(Mechanism::Subset));
+        set(&mut settings.mechanism, self.mechanism);
         settings.seed = engine.seed();
         settings
     }
 
-    /// A new key is on disk before any gradient is released. A run that resumes after a kill must add
-    /// the same noise, or it would spend the budget again.
-    fn noise_key(&self, output: &Output) -> tokensift_lm::Result<NoiseKey> {
-        if let Some(seed) = self.noise_seed {
-            return Ok(NoiseKey::of_seed(seed));
+    /// Whether the output is as private as the gradients.
+    fn hides_metrics(&self) -> bool {
+        self.epsilon.is_some() && !self.classes.is_empty()
+    }
+
+    /// The label holder's side of the run.
+    fn lead(
+        &self,
+        parties: &mut Federation,
+        files: &[Files],
+        mut plan: Planner,
+        engine: &Engine,
+    ) -> Result<Outcome> {
+        let settings = self.settings(engine);
+        let has_secret = self.epsilon.is_some() && self.noise_seed.is_none();
+        let key_file =
+            has_secret.then(|| KeyFile::open(self.key_file.as_deref(), &self.out)).transpose()?;
+        let mut context = json!(settings).to_string();
+        for (number, own) in parties.fingerprints()?.into_iter().enumerate() {
+            for ((path, hash), set) in own.into_iter().zip(["table", "test table"]) {
+                context += &hash;
+                // A plain hash would confirm a guess of the labels.
+                let hiding = key_file.as_ref().filter(|_| number == 0 && self.hides_metrics());
+                let hash = hiding.map(|file| file.secret.digest(&hash)).unwrap_or(hash);
+                plan.input(&format!("{set} of party {number}"), &path, hash);
+            }
         }
-        let journal = output.journal();
-        if let Some(key) = journal.load(NOISE)? {
-            return Ok(key);
-        }
-        let key = NoiseKey::secret().in_file("the operating system's generator")?;
-        journal.keep_private()?;
-        journal.save(NOISE, &key, &[])?;
-        Ok(key)
+        plan.produce(&self.out, |output| {
+            let key = || match &key_file {
+                Some(file) => match released_key(output)?.filter(|_| !self.hides_metrics()) {
+                    Some(key) => Ok(key),
+                    None => file.key_of(output, &context),
+                },
+                None => Ok(NoiseKey::of_seed(self.noise_seed.unwrap_or_default())),
+            };
+            let mut server = Server::start(parties, files, settings.clone(), key)?;
+            let job = TrainingJob::alone(engine, output);
+            job.learn("tune", &mut server, settings.steps, &self.checkpoints)?;
+            Ok(Summary::new(server.finish(&output.folder())?))
+        })
     }
 }
 
@@ -142,6 +184,16 @@ impl Stage for TuneBambi {
         needs(!self.hidden.is_empty(), has_networks, message)?;
         let message = "[`raw_noise`] and [`noise_seed`] need [`epsilon`]";
         needs(self.raw_noise || self.noise_seed.is_some(), self.epsilon.is_some(), message)?;
+        let message = "[`mechanism`] and [`key_file`] need [`epsilon`]";
+        needs(
+            self.mechanism.is_some() || self.key_file.is_some(),
+            self.epsilon.is_some(),
+            message,
+        )?;
+        let message = "[`noise_seed`] takes the place of [`key_file`]";
+        needs(self.key_file.is_some(), self.noise_seed.is_none(), message)?;
+        check_distinct("classes", &self.classes)?;
+        needs(true, self.classes.len() != 1, "[`classes`] needs two or more, with commas between")?;
         let message = "[`upper_share`] must leave samples for the lower level";
         needs(true, self.upper_share != Some(1.0), message)
     }
@@ -156,26 +208,19 @@ impl Stage for TuneBambi {
         plan.setting("method", "bambi").settings(&settings).setting("noise_seed", self.noise_seed);
         engine.group.agree_on(&plan)?;
 
-        let led = parties::gathered(&files, &settings, &engine.group, |parties| {
-            for (number, own) in parties.fingerprints()?.into_iter().enumerate() {
-                for ((path, fingerprint), set) in own.into_iter().zip(["table", "test table"]) {
-                    plan.input(&format!("{set} of party {number}"), &path, fingerprint);
-                }
-            }
-            plan.produce(&self.out, |output| {
-                let mut server =
-                    Server::start(parties, &files, settings.clone(), || self.noise_key(output))?;
-                let job = TrainingJob::alone(engine, output);
-                job.learn("tune", &mut server, settings.steps, &self.checkpoints)?;
-                Ok(Summary::new(server.finish(&output.folder())?))
-            })
-        })?;
+        if self.epsilon.is_some() && !self.hides_metrics() {
+            engine.note(
+                "warning: the classes and the metrics come from the true labels, and the other parties can see them; pass [`classes`] to keep the labels private",
+            );
+        }
+        let lead = |parties: &mut Federation| self.lead(parties, &files, plan, engine);
+        let led = parties::gathered(&files, &settings, &engine.group, lead)?;
         match (self.epsilon, self.noise_seed) {
             (Some(_), Some(_)) => engine.note(
                 "warning: with [`noise_seed`] anyone can take the noise off, so no label is private",
             ),
             (Some(epsilon), None) => engine.note(format!(
-                "privacy: this result has spent epsilon = {epsilon} of each label, over all of its steps; another run would spend its own"
+                "privacy: this result has spent epsilon = {epsilon} of each training label, over all of its steps; another run would spend its own"
             )),
             _ => {}
         }

@@ -2,6 +2,7 @@
 
 mod bambi;
 mod networks;
+mod noise;
 mod parties;
 mod stn;
 

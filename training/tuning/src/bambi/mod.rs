@@ -10,6 +10,8 @@
 //! as the [`Server`] it coordinates every [`Party`], through [`Message`]s alone.
 
 mod features;
+mod key;
+mod labels;
 mod message;
 mod party;
 mod privacy;
@@ -19,10 +21,10 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
+pub use self::key::NoiseKey;
 #[doc(hidden)] // A trait's alias cannot be deprecated.
 pub use self::message::Transport as Wire;
 pub use self::message::{Message, Transport, channel};
 pub use self::party::{Files, Party};
-pub use self::privacy::NoiseKey;
 pub use self::server::{Federation, Server};
-pub use self::settings::{BambiSettings, Loss, Problem};
+pub use self::settings::{BambiSettings, Loss, Mechanism, Problem};

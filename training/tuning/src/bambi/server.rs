@@ -1,18 +1,16 @@
 //! The holder of the labels, which adds up the parties' outputs and hands back gradients.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use tokensift_datasets::{Error as FileError, Features, InFile, Metrics};
 use tokensift_lm::{Error, Learner, Result};
 
-use super::privacy::Targets;
+use super::labels::Labels;
 use super::sets::Sets;
 use super::{BambiSettings, Files, Loss, Message, NoiseKey, Transport};
 
-/// A column with more distinct values is taken to be no label.
-const MAX_CLASSES: usize = 10_000;
 const RATES: &str = "--lower-lr or --upper-lr";
 
 /// The connections to all parties, the server's own first.
@@ -89,10 +87,7 @@ pub struct Server<'a> {
     parties: &'a mut Federation,
     settings: BambiSettings,
     sets: Sets,
-    classes: Vec<String>,
-    /// For the metrics, which no party is sent.
-    labels: Vec<usize>,
-    targets: Targets,
+    labels: Labels,
     /// Of each party.
     columns: Vec<usize>,
     metrics: Metrics,
@@ -123,64 +118,50 @@ impl<'a> Server<'a> {
         let sets = Sets::new(&own.ids, &settings)
             .ok_or("has too few samples for a lower, an upper and a test set")
             .in_file(path)?;
-        let classes = Vec::from_iter(BTreeSet::from_iter(&own.samples.labels).into_iter().cloned());
-        if !(2..=MAX_CLASSES).contains(&classes.len()) {
-            let cause = format!(
-                "its column {:?} has {} classes, but 2 to {MAX_CLASSES} are needed",
-                settings.label,
-                classes.len()
-            );
-            return Err(FileError::new(path, cause).into());
-        }
-        let class_of = |label| classes.partition_point(|class| class < label);
-        let labels: Vec<_> = own.samples.labels.iter().map(class_of).collect();
-        let raw = settings.raw_noise || settings.loss == Loss::Squared;
-        let targets = match settings.epsilon {
-            Some(epsilon) => Targets::private(&labels, classes.len(), epsilon, raw, &key()?),
-            None => Targets::Vectors(Targets::exact(&labels, classes.len())),
-        };
-        parties.broadcast(Message::Start(classes.len()));
+        let labels = Labels::new(&own, &own_paths, &settings, key)?;
+        parties.broadcast(Message::Start(labels.classes.len()));
         let columns = replies.into_iter().map(|(_, columns)| columns).collect();
         let metrics = Metrics::default();
-        Ok(Self { parties, settings, sets, classes, labels, targets, columns, metrics })
+        Ok(Self { parties, settings, sets, labels, columns, metrics })
     }
 
     /// Turns the summed `outputs` on `samples` into predictions. Returns their mean loss and accuracy.
-    fn predict(&self, outputs: &mut [f32], samples: &[usize]) -> [f64; 2] {
+    fn predict(&self, outputs: &mut [f32], samples: &[usize], step: u64) -> Result<[f64; 2]> {
         let mut sums = [0.0; 2];
-        for (line, &sample) in outputs.chunks_mut(self.classes.len()).zip(samples) {
-            let label = self.labels[sample];
+        for (line, &sample) in outputs.chunks_mut(self.labels.classes.len()).zip(samples) {
+            // Every party sees an abort, so it must not depend on the loss, which depends on the label.
+            let squares: f32 = line.iter().map(|output| output * output).sum();
+            Error::check_finite(squares.into(), "the model's output", step, RATES)?;
+            let label = self.labels.measured(sample);
             let (best, top) =
                 line.iter().copied().enumerate().fold((0, f32::NEG_INFINITY), |best, own| {
                     if own.1 > best.1 { own } else { best }
                 });
+            let gap: f32 = line.iter().zip(label).map(|(output, e)| e * (top - output)).sum();
             let loss = match self.settings.loss {
-                Loss::Squared => {
-                    (line.iter().map(|output| output * output).sum::<f32>() + 1.0) / 2.0
-                        - line[label]
-                }
+                Loss::Squared => (squares + 1.0) / 2.0 - top + gap,
                 Loss::CrossEntropy => {
-                    let gap = top - line[label];
                     line.iter_mut().for_each(|logit| *logit = (*logit - top).exp());
                     let total: f32 = line.iter().sum();
                     line.iter_mut().for_each(|raised| *raised /= total);
                     gap + total.ln()
                 }
             };
-            sums = [sums[0] + f64::from(loss), sums[1] + f64::from(best == label)];
+            sums = [sums[0] + f64::from(loss), sums[1] + f64::from(label[best])];
         }
-        sums.map(|sum| sum / samples.len() as f64)
+        Ok(sums.map(|sum| sum / samples.len() as f64))
     }
 
     /// Answers the parties' outputs of `runs` models on `samples`. Returns the first's loss and accuracy.
     fn answer(&mut self, samples: &[usize], runs: usize) -> Result<[f64; 2]> {
-        let (classes, step) = (self.classes.len(), self.metrics.steps() + 1);
+        let classes = self.labels.classes.len();
+        let step = self.metrics.steps() + 1;
         let mut outputs = self.parties.outputs(runs * samples.len() * classes)?;
         let runs = outputs.chunks_mut(samples.len() * classes);
-        let figures: Vec<_> = runs.map(|run| self.predict(run, samples)).collect();
-        Error::check_finite(figures.iter().map(|[loss, _]| loss).sum(), "the loss", step, RATES)?;
+        let figures =
+            runs.map(|run| self.predict(run, samples, step)).collect::<Result<Vec<_>>>()?;
         for (line, &sample) in outputs.chunks_mut(classes).zip(samples.iter().cycle()) {
-            self.targets.subtract_from(line, sample);
+            self.labels.targets.subtract_from(line, sample);
         }
         self.parties.broadcast(Message::Gradients(outputs));
         Ok(figures[0])
@@ -189,21 +170,21 @@ impl<'a> Server<'a> {
     /// Has each party write its model into `folder`, and returns the counts of the result.
     pub fn finish(self, folder: &Path) -> Result<Value> {
         self.parties.broadcast(Message::Evaluate);
+        let classes = &self.labels.classes;
         let mut figures = Vec::new();
         for set in [&self.sets.upper, &self.sets.test] {
-            let mut outputs = self.parties.outputs(set.len() * self.classes.len())?;
-            figures.push(self.predict(&mut outputs, set));
+            let mut outputs = self.parties.outputs(set.len() * classes.len())?;
+            figures.push(self.predict(&mut outputs, set, self.metrics.steps())?);
         }
-        Error::check_finite(figures[0][0], "the loss", self.metrics.steps(), RATES)?;
         self.parties.command(Message::Finish(folder.into()))?;
         let path = folder.join("classes.json");
-        std::fs::write(&path, format!("{:#}\n", json!(self.classes))).in_file(&path)?;
+        std::fs::write(&path, format!("{:#}\n", json!(classes))).in_file(&path)?;
         self.metrics.write(folder)?;
         let mut counts = json!({
             "parties": self.columns.len(), "steps": self.metrics.steps(),
             "lower_samples": self.sets.lower.len(), "upper_samples": self.sets.upper.len(), "test_samples": self.sets.test.len(),
             "upper_loss": figures[0][0], "upper_accuracy": figures[0][1], "test_loss": figures[1][0], "test_accuracy": figures[1][1],
-            "flops": self.columns.iter().map(|&columns| self.settings.flops(columns, self.classes.len())).sum::<f64>(),
+            "flops": self.columns.iter().map(|&columns| self.settings.flops(columns, classes.len())).sum::<f64>(),
         });
         self.settings.epsilon.iter().for_each(|&epsilon| counts["epsilon_spent"] = epsilon.into());
         Ok(counts)

@@ -22,6 +22,17 @@ pub enum Loss {
     Squared,
 }
 
+/// How a label is randomized.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mechanism {
+    /// Discrete Laplace noise on each entry of its unit vector.
+    Laplace,
+    /// Subset selection: a random set of classes, which is likelier to hold it than any other class.
+    Subset,
+}
+
 /// The letters are those of the paper's Algorithm 1.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -56,6 +67,13 @@ pub struct BambiSettings {
     pub raw_features: bool,
     /// The privacy budget of each label.
     pub epsilon: Option<f64>,
+    /// The classes, as public knowledge. If there are none they are read from the labels, and neither
+    /// they nor the metrics are private.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub classes: Vec<String>,
+    /// How the budget is spent.
+    #[serde(skip_serializing_if = "is_laplace")]
+    pub mechanism: Mechanism,
     /// Whether gradients carry the noise as it is, and not the labels' posterior given it.
     pub raw_noise: bool,
     /// The column by which samples are aligned.
@@ -64,6 +82,11 @@ pub struct BambiSettings {
     pub label: String,
     /// The seed of everything random but the privacy noise.
     pub seed: u64,
+}
+
+/// Plans that name no mechanism mean this one.
+fn is_laplace(mechanism: &Mechanism) -> bool {
+    *mechanism == Mechanism::Laplace
 }
 
 impl BambiSettings {
@@ -87,6 +110,8 @@ impl BambiSettings {
             upper_share: if learns_networks { 0.5 } else { 0.25 },
             raw_features: false,
             epsilon: None,
+            classes: Vec::new(),
+            mechanism: Mechanism::Laplace,
             raw_noise: false,
             id: "id".into(),
             label: "label".into(),

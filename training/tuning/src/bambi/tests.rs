@@ -1,5 +1,6 @@
 //! The hypergradient against the exact one, and all that a party is told.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -9,6 +10,7 @@ use tokensift_bilevel::Params;
 use tokensift_datasets::generator;
 use tokensift_lm::{Learner, Result};
 
+use super::privacy::NoisyLabels;
 use super::sets::Sets;
 use super::*;
 
@@ -218,7 +220,12 @@ fn messages_hold_only_what_the_algorithm_sends() {
 
 /// The share of the lower set's labels that the party without them finds from its first gradients, and
 /// from all of its gradients together, by taking the class that they push up most.
-fn guessed(classes: usize, epsilon: Option<f64>, raw_noise: bool) -> [f64; 2] {
+fn guessed(
+    classes: usize,
+    epsilon: Option<f64>,
+    mechanism: Mechanism,
+    raw_noise: bool,
+) -> [f64; 2] {
     let (data, mut settings) =
         (unrelated(5000, classes), BambiSettings::new(Problem::Regularization));
     // y stays 0, so the party knows p exactly, which is all that it could hope for.
@@ -229,6 +236,7 @@ fn guessed(classes: usize, epsilon: Option<f64>, raw_noise: bool) -> [f64; 2] {
         settings.epsilon,
         settings.raw_noise,
     ) = (4, 5000, 0.0, epsilon, raw_noise);
+    settings.mechanism = mechanism;
     let ((_, record), sets) = (data.run(&settings), data.sets(&settings));
     let lower = record.iter().filter_map(|(_, message)| match message {
         Message::Gradients(values) if values.len() == 2 * sets.lower.len() * classes => {
@@ -259,14 +267,19 @@ fn guessed(classes: usize, epsilon: Option<f64>, raw_noise: bool) -> [f64; 2] {
 #[test]
 fn guessing_labels_from_gradients_does_no_better_than_epsilon_allows() {
     for classes in [2, 10] {
-        assert_eq!(guessed(classes, None, false), [1.0; 2]);
+        assert_eq!(guessed(classes, None, Mechanism::Laplace, false), [1.0; 2]);
         for (epsilon, raw) in [(1.0, true), (1.0, false), (3.0, true), (3.0, false)] {
             let allowed = f64::exp(epsilon) / (f64::exp(epsilon) + classes as f64 - 1.0);
-            let [once, often] = guessed(classes, Some(epsilon), raw);
-            println!(
-                "{classes} classes, ε {epsilon}, raw {raw}: {once:.3} from one gradient, {often:.3} from 40, {allowed:.3} allowed"
-            );
-            assert!(once.max(often) <= allowed && once > 1.0 / classes as f64 + 0.03);
+            for mechanism in [Mechanism::Laplace, Mechanism::Subset] {
+                let [once, often] = guessed(classes, Some(epsilon), mechanism, raw);
+                println!(
+                    "{mechanism:?}, {classes} classes, ε {epsilon}, raw {raw}: {once:.3} from one gradient, {often:.3} from 40, {allowed:.3} allowed"
+                );
+                // A set of one class attains the bound, so its share of 3,000 guesses lies on either side.
+                let error = (allowed * (1.0 - allowed) / 3000.0).sqrt();
+                let slack = if mechanism == Mechanism::Subset { 3.0 * error } else { 0.0 };
+                assert!(once.max(often) <= allowed + slack && once > 1.0 / classes as f64 + 0.03);
+            }
         }
     }
 }
@@ -276,11 +289,8 @@ fn the_noise_has_the_tails_of_a_laplace_distribution_for_its_budget() {
     // For Laplace noise at the budget b, the chance of more than t is exp(−b·t) / 2.
     for (classes, budget) in [(2, 2.0), (10, 1.0)] {
         let (samples, key) = (40_000, NoiseKey::of_seed(3));
-        let privacy::Targets::Likelihoods(all) =
-            privacy::Targets::private(&vec![0; samples], classes, 2.0, false, &key)
-        else {
-            panic!()
-        };
+        let all =
+            NoisyLabels::new(&vec![0; samples], classes, Mechanism::Laplace, 2.0, &key).likelihoods;
         // The second class has the least likelihood where its noise is at most 0 and the first's at least 0,
         // and the first has the least where the second's is at least 1 and its own at most −1.
         let share = |ratio: f32| {
@@ -298,4 +308,104 @@ fn the_noise_has_the_tails_of_a_laplace_distribution_for_its_budget() {
             "{truthful} {misleading}"
         );
     }
+}
+
+#[test]
+fn each_subset_with_the_label_is_e_to_the_epsilon_times_as_likely_as_each_without() {
+    const SAMPLES: usize = 100_000;
+    // Of 6 classes, ε = 1 takes 2, and there are 15 such sets. Of those, 5 hold a given label.
+    let without = SAMPLES as f64 / (5.0 * 1f64.exp() + 10.0);
+    for label in 0..6 {
+        let key = NoiseKey::of_seed(label as u64);
+        let noisy = NoisyLabels::new(&vec![label; SAMPLES], 6, Mechanism::Subset, 1.0, &key);
+        let mut counts = BTreeMap::<Vec<usize>, f64>::new();
+        for line in noisy.likelihoods.chunks(6) {
+            assert!(line.iter().all(|own| *own == 1.0 || (own.ln() + 1.0).abs() < 1e-6));
+            *counts.entry((0..6).filter(|&class| line[class] == 1.0).collect()).or_default() += 1.0;
+        }
+        assert_eq!(counts.len(), 15);
+        for (set, count) in counts {
+            let expected = without * f64::from(set.contains(&label)).exp();
+            assert!(
+                (count - expected).abs() < 4.0 * expected.sqrt(),
+                "{set:?}: {count} for {expected}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_mean_of_a_noisy_label_is_the_true_one() {
+    for mechanism in [Mechanism::Laplace, Mechanism::Subset] {
+        for classes in [2, 10] {
+            let noisy =
+                NoisyLabels::new(&vec![1; 100_000], classes, mechanism, 1.0, &NoiseKey::of_seed(0));
+            for class in 0..classes {
+                let sum: f32 = noisy.estimates.iter().skip(class).step_by(classes).sum();
+                assert!((sum / 1e5 - f32::from(class == 1)).abs() < 0.03, "{mechanism:?} {sum}");
+            }
+        }
+    }
+}
+
+#[test]
+fn public_classes_are_announced_whichever_labels_occur() {
+    let mut settings = BambiSettings::new(Problem::Regularization);
+    settings.steps = 1;
+    settings.epsilon = Some(1.0);
+    settings.classes = ["0", "1", "2"].map(String::from).into();
+    let mut data = unrelated(50, 2);
+    for label in [0, 2] {
+        data.labels[0] = label;
+        assert_eq!(data.run(&settings).1[2], (true, Message::Start(3)));
+    }
+}
+
+/// Puts this value in place of a party's outputs for the first of two classes.
+struct Extreme(Box<dyn Transport>, f32);
+
+impl Transport for Extreme {
+    fn send(&mut self, mut message: Message) {
+        if let Message::Outputs(outputs) = &mut message {
+            outputs.iter_mut().step_by(2).for_each(|output| *output = self.1);
+        }
+        self.0.send(message);
+    }
+
+    fn receive(&mut self) -> Result<Message> {
+        self.0.receive()
+    }
+}
+
+#[test]
+fn whether_a_step_fails_does_not_depend_on_a_label() {
+    let mut settings = BambiSettings::new(Problem::Regularization);
+    settings.epsilon = Some(1.0);
+    // The loss of a logit of −∞ is infinite only if that is the label's.
+    let fails = |label: usize, output: f32| {
+        let mut data = unrelated(50, 1);
+        data.labels.fill(1);
+        let sets = data.sets(&settings);
+        data.labels[sets.test[0]] = 0;
+        data.labels[sets.lower[0]] = label;
+        let folder = tempfile::tempdir().unwrap();
+        let files = [data.write(folder.path(), 0)];
+        let [ours, theirs] = channel();
+        let party =
+            Party::new(0, files[0].clone(), settings.clone(), Box::new(Extreme(theirs, output)));
+        std::thread::spawn(|| party.serve());
+        let mut parties = Federation::new(vec![ours]);
+        let key = || Ok(NoiseKey::of_seed(0));
+        Server::start(&mut parties, &files, settings.clone(), key).unwrap().step().is_err()
+    };
+    for (output, expected) in [(f32::NEG_INFINITY, true), (f32::NAN, true), (-1e10, false)] {
+        assert_eq!([0, 1].map(|label| fails(label, output)), [expected; 2], "{output}");
+    }
+}
+
+#[test]
+fn a_digest_depends_on_the_key_and_on_all_of_the_text() {
+    let digests = [(0, ""), (0, "\0"), (0, "ab"), (0, "ba"), (0, "ac"), (1, "ab")]
+        .map(|(seed, text)| NoiseKey::of_seed(seed).digest(text));
+    assert_eq!(std::collections::BTreeSet::from_iter(&digests).len(), digests.len());
 }
