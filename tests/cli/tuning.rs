@@ -103,6 +103,41 @@ fn train_replays_a_schedule_stretched_over_its_steps() {
 }
 
 #[test]
+fn a_cut_schedule_ends_at_the_best_step_and_replays_better_than_the_whole() {
+    let sandbox = Sandbox::with_stores();
+    // Learning sums soon stops helping on prose.
+    let line =
+        "tune stn target --validation pool --model nano --batch-size 4 --steps 60 --eval-every 2";
+    assert!(sandbox.log(&format!("{line} --out whole")).contains("unless --cut-schedule"));
+    let best =
+        sandbox.run(&format!("{line} --cut-schedule --out cut"))["best_step"].as_u64().unwrap();
+    let schedule = |out: &str| {
+        sandbox.run(&format!("sql `select * from t order by step` t={out}/schedule.parquet"))["rows"].take()
+    };
+    let whole = schedule("whole");
+    let whole = whole.as_array().unwrap();
+    assert!(best < 60 && whole.len() == 60);
+    assert_eq!(schedule("cut"), json!(whole[..best as usize]));
+    let replayed = |tuned: &str, steps: u64| {
+        let options = format!("--steps {steps} --dropout {tuned} --out with-{tuned}");
+        sandbox.run(&format!("train target --model nano --batch-size 4 {options}"));
+        sandbox.loss(&format!("with-{tuned}"), "pool")
+    };
+    assert!(replayed("cut", best) < replayed("whole", 60));
+}
+
+#[test]
+fn with_all_layers_the_result_is_still_a_plain_model_at_a_higher_cost() {
+    let sandbox = Sandbox::with_stores();
+    let [blocks, all] = ["--out blocks", "--all-layers --out all"]
+        .map(|options| sandbox.run(&format!("{TRANSFORMER} {options}")));
+    assert!(all["flops"].as_f64() > blocks["flops"].as_f64());
+    let [blocks, all] =
+        ["blocks", "all"].map(|out| sandbox.files(out).remove("weights.safetensors").unwrap());
+    assert!(blocks != all && blocks.len() == all.len());
+}
+
+#[test]
 fn cifar_and_idx_files_of_the_same_images_give_the_same_result() {
     let sandbox = Sandbox::empty();
     let pixel =
@@ -154,6 +189,8 @@ fn options_that_do_not_fit_are_refused() {
     for (line, code, cause) in [
         (format!("{LSTM} --only hue"), 2, "this model has embedding_dropout, input_dropout"),
         (format!("{LSTM} --start output_dropout=0.99"), 2, "from 0 to 0.95"),
+        (format!("{LSTM} --all-layers"), 2, "is for a transformer"),
+        (format!("{TRANSFORMER} --start dropout=0.8"), 2, "from 0 to 0.75"),
         (format!("{LSTM} --trials 3"), 2, "--trials needs"),
         (format!("{LSTM} --search random --scale 2"), 2, "need --search stn"),
         (format!("{LSTM} --limit 30"), 1, "raw/sums.jsonl: gives 30 tokens, too few"),

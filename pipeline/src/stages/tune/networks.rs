@@ -54,6 +54,10 @@ impl NetworkOptions {
         self.model == Path::new(name)
     }
 
+    pub(super) fn is_transformer(&self) -> bool {
+        !self.is("lstm") && !self.is("cnn")
+    }
+
     pub(crate) fn check(&self) -> Result<(), Misuse> {
         let (lstm, cnn) = (self.is("lstm"), self.is("cnn"));
         let several =
@@ -165,7 +169,7 @@ impl NetworkOptions {
 
     /// For a transformer, its rows, architecture and size, which need not exist yet.
     pub(crate) fn size(&self, estimator: &Estimator) -> Result<Option<(Table, Config, Size)>> {
-        if self.is("lstm") || self.is("cnn") {
+        if !self.is_transformer() {
             self.data.iter().try_for_each(|data| estimator.check_exists(data))?;
             return Ok(None);
         }

@@ -53,6 +53,9 @@ pub struct TuneStn {
     /// Evaluate on the whole validation set every N steps [default: a twentieth of --steps]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     pub eval_every: Option<u64>,
+    /// End the schedule at the step with the lowest validation loss; train for that many steps
+    #[arg(long)]
+    pub cut_schedule: bool,
     /// When to save checkpoints.
     #[command(flatten)]
     #[serde(flatten)]
@@ -93,6 +96,9 @@ pub struct UpperOptions {
     /// their distance from the current ones
     #[arg(long)]
     pub uncentred: bool,
+    /// Have a transformer's embedding and output layer respond too, and not only its blocks
+    #[arg(long)]
+    pub all_layers: bool,
 }
 
 impl TuneStn {
@@ -141,8 +147,24 @@ impl TuneStn {
         set(&mut settings.scale, upper.scale);
         set(&mut settings.scale_lr, upper.scale_lr);
         set(&mut settings.entropy_weight, upper.entropy_weight);
+        settings.all_layers = upper.all_layers;
+        settings.cut_schedule = self.cut_schedule;
         settings.seed = engine.seed();
         settings
+    }
+
+    /// `train` has no early stopping, so it must be told where a run of `steps` steps was `best`.
+    fn advise(&self, best: u64, steps: u64, engine: &Engine) {
+        if best == steps || !self.network.is_transformer() {
+            return;
+        }
+        let advice = match self.cut_schedule || self.search != Search::Stn {
+            true => "train for that many steps",
+            false => "the schedule runs on past it, unless [`cut_schedule`] is set",
+        };
+        engine.note(format!(
+            "note: the validation loss was lowest at step {best} of {steps}; {advice}"
+        ));
     }
 
     /// `space` after `only` and `start`.
@@ -216,6 +238,8 @@ impl Stage for TuneStn {
         needs(self.trials.is_some(), is_baseline, "[`trials`] needs [`search`] grid or random")?;
         let message = "the options of the upper level need [`search`] stn";
         needs(self.upper != UpperOptions::default(), self.search == Search::Stn, message)?;
+        let message = "[`all_layers`] is for a transformer; all layers of lstm and cnn respond";
+        needs(self.upper.all_layers, self.network.is_transformer(), message)?;
         self.network.check()
     }
 
@@ -226,7 +250,7 @@ impl Stage for TuneStn {
         let settings = self.settings(&size, engine);
         plan.setting("method", "stn").settings(&settings).setting("space", &space);
 
-        plan.produce(&self.out, |output| {
+        let outcome = plan.produce(&self.out, |output| {
             engine.device.is_cpu().then(|| cost_of(&settings, &size).check_fits()).transpose()?;
             let mut tuner = Tuner::new(network, space, settings.clone())?;
             let steps = tuner.steps();
@@ -235,7 +259,11 @@ impl Stage for TuneStn {
             let cost = json!({"runs": settings.runs(&size), "steps": settings.steps, "flops": settings.flops(&size)});
             summary.counts.extend(Summary::new(cost).counts);
             Ok(summary)
-        })
+        })?;
+        if let Some(best) = outcome.count("best_step") {
+            self.advise(best as u64, settings.steps, engine);
+        }
+        Ok(outcome)
     }
 
     fn estimate(&self, estimator: &mut Estimator) -> Result<Cost> {

@@ -12,21 +12,24 @@ use tokensift_bilevel::{BoundParams, Params, normal};
 use tokensift_datasets::generator;
 use tokensift_kernels::{Kernels, Plane, Value};
 
-/// The one layer whose outputs are the columns of its weight.
+/// The two tables with a row for each token. Their factors are for the columns, so they can be tied.
 pub(super) const EMBEDDING: &str = "embedding";
+pub(super) const HEAD: &str = "head";
 const GATE_DEVIATION: f64 = 0.01;
 const FUSED: Kernels = Kernels::FUSED;
 
-/// The dimension of a layer's weight along which its outputs lie.
+/// The dimension of a layer's weight along which its factors lie.
 fn outputs_of(layer: &str) -> usize {
-    usize::from(layer == EMBEDDING)
+    usize::from(layer == EMBEDDING || layer == HEAD)
 }
 
-/// `plain` with every matrix called `LAYER.weight` responding to `count` hyperparameters.
-pub(super) fn responsive(plain: &Params, count: usize, seed: u64) -> Result<Params> {
+/// `plain` with every matrix called `LAYER.weight` responding to `count` hyperparameters, and with
+/// `tables` a transformer's embedding and output layer too.
+pub(super) fn responsive(plain: &Params, count: usize, tables: bool, seed: u64) -> Result<Params> {
     let mut weights = plain.clone();
     for (name, weight) in plain.iter().filter(|(_, tensor)| tensor.rank() == 2) {
-        let Some(layer) = name.strip_suffix(".weight") else { continue };
+        let table = (tables && [EMBEDDING, HEAD].contains(&name)).then_some(name);
+        let Some(layer) = name.strip_suffix(".weight").or(table) else { continue };
         let (mut random, along) = (generator(seed, "response", &[]), outputs_of(layer));
         random.set_stream(weights.iter().count() as u64);
         let mut draw =
@@ -47,7 +50,7 @@ pub(super) fn responsive(plain: &Params, count: usize, seed: u64) -> Result<Para
 /// The plain network that `weights` are at `lambda`, which is `[1, hyperparameters]`.
 pub(super) fn folded(weights: &Params, lambda: &Tensor) -> Result<Params> {
     let fold = |(name, tensor): (&str, &Tensor)| {
-        let (layer, part) = name.rsplit_once('.').unwrap_or_default();
+        let (layer, part) = name.rsplit_once('.').unwrap_or((name, ""));
         let Ok(gates) = weights.get(&format!("{layer}.gates")) else {
             return Ok((name.into(), tensor.clone()));
         };
@@ -112,8 +115,26 @@ impl Layers {
         self.linear(layer, &windows, &even(windows.tensor().dim(0)?, examples))
     }
 
+    /// Whether `layer` responds in this pass.
+    pub(super) fn responds(&self, layer: &str) -> bool {
+        self.weights.find(&format!("{layer}.gates")).is_some()
+    }
+
+    /// `[x, (V·λ) ⊙ x]`, whose product with the stacked `table` is that of `x` with Ŵ(λ). So an output
+    /// layer stays one product, which is fused with its loss.
+    pub(super) fn widened(&self, table: &str, x: Value, bounds: &[usize]) -> Result<Value> {
+        let Some(gates) = self.gates(table)? else { return Ok(x) };
+        let examples =
+            bounds.windows(2).zip(0..).flat_map(|(row, example)| vec![example; row[1] - row[0]]);
+        let factors = FUSED.embedding(&gates, &Vec::from_iter(examples))?;
+        Value::formula(&[&x, &factors], |own| {
+            Tensor::cat(&[&own[0], &(&own[0] * &own[1])?], 1)?.contiguous()
+        })
+    }
+
     pub(super) fn embedding(&self, ids: &[u32], bounds: &[usize]) -> Result<Value> {
-        let found = FUSED.embedding(self.weight(EMBEDDING)?, ids)?;
+        let table = self.weights.find(EMBEDDING).map_or_else(|| self.weight(EMBEDDING), Ok)?;
+        let found = FUSED.embedding(table, ids)?;
         self.gates(EMBEDDING)?
             .map_or(Ok(found.clone()), |gates| FUSED.respond(&found, &gates, None, bounds))
     }

@@ -24,6 +24,8 @@ pub struct Size {
     pub flops: f64,
     /// The same with best-response layers.
     pub responsive_flops: f64,
+    /// What the response of a transformer's output layer adds to that.
+    pub table_flops: f64,
     /// The parameters of the plain network.
     pub parameters: usize,
     /// A peak learning rate that suits it.

@@ -48,8 +48,14 @@ pub struct StnSettings {
     pub entropy_weight: f64,
     /// Whether layers respond to λ + ε as in the paper, and not to ε alone.
     pub uncentred: bool,
+    /// Whether a transformer's embedding and output layer respond too. The other networks' always do.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub all_layers: bool,
     /// Steps between evaluations on the whole validation set.
     pub eval_every: u64,
+    /// Whether the schedule ends at the step with the lowest validation loss.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cut_schedule: bool,
     /// The random seed.
     pub seed: u64,
 }
@@ -72,7 +78,9 @@ impl StnSettings {
             scale_lr: 0.003,
             entropy_weight: 0.001,
             uncentred: false,
+            all_layers: false,
             eval_every: steps.div_ceil(20),
+            cut_schedule: false,
             seed: 0,
         }
     }
@@ -80,7 +88,8 @@ impl StnSettings {
     /// Of one run of STN. A validation step needs no gradient of the weights.
     fn stn_flops(&self, size: &Size) -> f64 {
         let turns = self.steps.saturating_sub(self.warmup_steps) / self.train_steps;
-        size.responsive_flops * (3.0 * self.steps as f64 + 2.0 * (turns * self.valid_steps) as f64)
+        let forward = size.responsive_flops + if self.all_layers { size.table_flops } else { 0.0 };
+        forward * (3.0 * self.steps as f64 + 2.0 * (turns * self.valid_steps) as f64)
     }
 
     /// The runs that it takes.

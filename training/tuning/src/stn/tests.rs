@@ -1,13 +1,15 @@
 //! The learned response against the exact one, and the layers against their plain forms.
 
+use std::path::Path;
+
 use candle_core::{DType, Device, Tensor};
 use rand::Rng;
 use tokensift_bilevel::{Params, normal};
-use tokensift_datasets::{Images, generator};
+use tokensift_datasets::{Images, Rows, generator};
 use tokensift_kernels::{Kernels, Value};
-use tokensift_lm::{Learner, Result};
+use tokensift_lm::{Config, Learner, Model, Result};
 
-use super::layers::{Layers, even, folded, responsive};
+use super::layers::{HEAD, Layers, even, folded, responsive};
 use super::network::ForwardPass;
 use super::*;
 
@@ -49,6 +51,7 @@ impl Network for Linear {
             epoch_steps: 100,
             flops: 1.0,
             responsive_flops: 2.0,
+            table_flops: 0.0,
             parameters: 12,
             lr: 0.01,
             weight_decay: 0.0,
@@ -151,7 +154,22 @@ fn the_penalty_goes_to_its_best_value_and_the_entropy_keeps_its_scale_from_vanis
     assert!(last(&without, "scale_of_penalty") < 0.7 * scale);
 }
 
-fn small_networks() -> [Box<dyn Network>; 2] {
+fn small_transformer(family: &str, is_tied: bool) -> Box<dyn Network> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let rows = Rows::open(&root.join("tests/fixtures/format-1/run/pool")).unwrap();
+    let config = serde_json::json!({
+        "model_type": family, "vocab_size": rows.store().vocabulary_size(), "hidden_size": 16,
+        "num_hidden_layers": 2, "num_attention_heads": 2, "intermediate_size": 24,
+        "tie_word_embeddings": is_tied, "initializer_range": 0.2,
+    });
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, config.to_string()).unwrap();
+    let model = Model::new(Config::read(file.path()).unwrap(), 0, CPU).unwrap();
+    let rows = Splits { training: rows.clone(), validation: rows, test: None };
+    Box::new(Transformer::new(model, rows, 3, 0))
+}
+
+fn small_networks() -> [Box<dyn Network>; 4] {
     let mut random = generator(0, "test", &[]);
     let ids: Vec<u32> = (0..60).map(|_| random.random_range(0..11)).collect();
     let ids = Splits { training: ids.clone(), validation: ids, test: None };
@@ -164,14 +182,17 @@ fn small_networks() -> [Box<dyn Network>; 2] {
             Lstm::new(Texts { ids, vocabulary: 11, words: Vec::new() }, 5, 3, 6, CPU).unwrap(),
         ),
         Box::new(Cnn::new(images, 2, 3, CPU)),
+        small_transformer("gpt_neox", false),
+        small_transformer("llama", true),
     ]
 }
 
 #[test]
 fn a_responding_network_is_the_plain_one_with_the_weights_of_equation_10_and_has_its_slope() {
-    for mut network in small_networks() {
+    let each = |tables| small_networks().map(|network| (network, tables));
+    for (mut network, tables) in [true, false].into_iter().flat_map(each) {
         let count = network.space().len();
-        let weights = responsive(&network.initial(0).unwrap(), count, 0).unwrap();
+        let weights = responsive(&network.initial(0).unwrap(), count, tables, 0).unwrap();
         let weights = weights
             .map(|name, tensor| tensor * if name.ends_with("gates") { 20.0 } else { 1.0 })
             .unwrap();
@@ -217,8 +238,41 @@ fn a_responding_network_is_the_plain_one_with_the_weights_of_equation_10_and_has
 }
 
 #[test]
+fn with_all_layers_every_matrix_moves_with_lambda() {
+    for network in small_networks() {
+        let plain = network.initial(0).unwrap();
+        let weights = responsive(&plain, 1, true, 0).unwrap();
+        let moved = folded(&weights, &Tensor::new(&[[1f32]], CPU).unwrap()).unwrap();
+        for (name, matrix) in plain.iter().filter(|(_, tensor)| tensor.rank() == 2) {
+            let after = moved.get(name).unwrap().to_vec2::<f32>().unwrap();
+            assert!(matrix.to_vec2::<f32>().unwrap() != after, "{name}");
+        }
+    }
+}
+
+#[test]
+fn each_example_has_its_own_output_layer() {
+    let draw =
+        |shape: &[usize], name| normal(shape, 1.0, &mut generator(0, name, &[]), CPU).unwrap();
+    let weights =
+        responsive(&Params::from_iter([(HEAD.into(), draw(&[5, 4], "head"))]), 2, true, 0).unwrap();
+    let x = draw(&[6, 4], "x");
+    let lambdas = (draw(&[2, 2], "lambda") * 50.0).unwrap();
+    let layers =
+        Layers { weights: weights.constants(), lambda: Some(Value::constant(lambdas.clone())) };
+    let logits = |x: &Tensor, weights: &Params| x.matmul(&weights.get(HEAD)?.t()?);
+    let wide = layers.widened(HEAD, Value::constant(x.clone()), &[0, 2, 6]).unwrap();
+    let apart = [(0, 0, 2), (1, 2, 4)].map(|(example, first, count)| {
+        let own = folded(&weights, &lambdas.narrow(0, example, 1).unwrap()).unwrap();
+        logits(&x.narrow(0, first, count).unwrap(), &own).unwrap()
+    });
+    let gap = (logits(wide.tensor(), &weights).unwrap() - Tensor::cat(&apart, 0).unwrap()).unwrap();
+    assert!(gap.abs().unwrap().max_all().unwrap().to_scalar::<f32>().unwrap() < 1e-4);
+}
+
+#[test]
 fn every_hyperparameter_changes_the_training_loss() {
-    for (mut network, count) in small_networks().into_iter().zip([7, 15]) {
+    for (mut network, count) in small_networks().into_iter().zip([7, 15, 4, 4]) {
         let (space, weights) = (network.space(), network.initial(0).unwrap());
         assert_eq!(space.len(), count);
         let mut loss = |changed: usize| {

@@ -45,7 +45,7 @@ pub struct Tuned {
     pub step: u64,
     /// The hyperparameters then, by name.
     pub values: Map<String, Json>,
-    /// The hyperparameters of each step of that run.
+    /// The hyperparameters of each step of that run, or with `cut_schedule` of each up to that one.
     pub schedule: Metrics,
     /// The metrics of the weights on the validation set.
     pub validation: Figures,
@@ -63,7 +63,10 @@ impl Tuner {
         let (plain, seed) = (network.initial(settings.seed)?, settings.seed);
         let (weights, method) = if settings.search == Search::Stn {
             let count = space.iter().filter(|one| one.is_tuned).count();
-            (responsive(&plain, count, seed)?, Method::Stn(Hyper::new(&space, &settings)?.into()))
+            (
+                responsive(&plain, count, settings.all_layers, seed)?,
+                Method::Stn(Hyper::new(&space, &settings)?.into()),
+            )
         } else {
             let runs = settings.runs(&network.size());
             (plain.clone(), Method::Points(search::points(settings.search, &space, runs, seed)))
@@ -153,7 +156,8 @@ impl Tuner {
             named.map(move |(one, values)| (one.name.to_owned(), json!(values.get(step))))
         };
         let mut schedule = Metrics::default();
-        for step in 0..steps {
+        let length = if self.settings.cut_schedule { best % steps + 1 } else { steps };
+        for step in 0..length {
             let number = ("step".into(), json!(step + 1));
             schedule.push(&Map::from_iter([number].into_iter().chain(at(step))));
         }

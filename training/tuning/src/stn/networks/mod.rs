@@ -76,6 +76,7 @@ fn size(layers: &[Layer], examples: usize, tokens: usize, epoch_steps: u64, lr: 
         epoch_steps,
         flops,
         responsive_flops,
+        table_flops: 0.0,
         parameters,
         lr,
         weight_decay: 0.0,

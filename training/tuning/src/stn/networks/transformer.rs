@@ -1,13 +1,14 @@
-//! Our own GPT-NeoX and Llama, with their four dropouts. The linear layers of the blocks respond; the
-//! embeddings, the norms and the output layer do not, since that is fused with its loss.
+//! Our own GPT-NeoX and Llama, with their four dropouts. The linear layers of the blocks respond, and
+//! with `all_layers` so do the embedding and the output layer.
 
 use rand::RngCore;
 use tokensift_bilevel::Params;
-use tokensift_datasets::{Rows, Sampler};
+use tokensift_datasets::{Row, Rows, Sampler};
 use tokensift_kernels::Value;
 use tokensift_lm::{Batch, Config, Dropout, Model, Result, evaluate};
 
 use super::Splits;
+use crate::stn::layers::{EMBEDDING, HEAD};
 use crate::stn::network::ForwardPass;
 use crate::stn::{Figures, Hyperparameter, Network, Size};
 
@@ -47,6 +48,7 @@ impl Transformer {
             epoch_steps: rows.div_ceil(examples as u64),
             flops,
             responsive_flops: flops + matrices * examples as f64,
+            table_flops: flops - config.flops(length).trunk * examples as f64,
             parameters: config.parameter_count(),
             lr: config.default_learning_rate(),
             weight_decay: 0.1,
@@ -80,8 +82,29 @@ impl Network for Transformer {
                 [0, 1, 2, 3].map(|site| values[row][site] as f32)
             })
         });
-        let linear = |layer: &str, x: &Value| pass.layers.linear(layer, x, batch.bounds());
-        self.start.mean_loss_with(&pass.layers.weights, &batch, &linear, dropout.as_ref())
+        let layers = &pass.layers;
+        let linear = |layer: &str, x: &Value| layers.linear(layer, x, batch.bounds());
+        if !layers.responds(EMBEDDING) {
+            return self.start.mean_loss_with(&layers.weights, &batch, &linear, dropout.as_ref());
+        }
+        // Each example has its own embedding, so the decoder gets a table with a row for each position.
+        let embedded = layers.embedding(batch.tokens(), batch.bounds())?;
+        let weights = layers.weights.iter().map(|(name, value)| {
+            (name.to_owned(), if name == EMBEDDING { &embedded } else { value }.clone())
+        });
+        let positions = batch
+            .rows()
+            .zip(batch.ids())
+            .map(|(row, &id)| Row::new(id, row.map(|at| at as u32).collect()));
+        let positions = Batch::new(&Vec::from_iter(positions));
+        let hidden =
+            self.start.hidden_with(&weights.collect(), &positions, &linear, dropout.as_ref())?;
+        let head = if layers.responds(HEAD) { HEAD } else { EMBEDDING };
+        self.start.mean_loss_of(
+            &layers.weights,
+            &batch,
+            layers.widened(head, hidden, batch.bounds())?,
+        )
     }
 
     fn validate(&self, weights: &Params) -> Result<Figures> {
