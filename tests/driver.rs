@@ -81,7 +81,7 @@ fn a_step_launches_as_much_for_any_batch_and_uploads_only_what_the_batch_gives()
     let pool = pool(folder.path());
     let gpu = Gpu::open(0).unwrap();
     // With the waits of a step, and the most bytes that it uploads for a token.
-    for (kind, waits, bytes) in [("train", 1, 32.0), ("rho1", 2, 80.0), ("bliss", 1, 200.0)] {
+    for (kind, waits, bytes) in [("train", 1, 20.0), ("rho1", 2, 28.0), ("bliss", 1, 150.0)] {
         let step = |layers: usize, rows: usize| {
             let config = Config::preset("pythia-31m", 300, 0, LENGTH).unwrap().shortened(layers);
             let mut learner = learner(kind, Model::new(config, 0, &gpu).unwrap(), &pool, rows);

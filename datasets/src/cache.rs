@@ -4,7 +4,7 @@ use std::env::var_os;
 use std::path::PathBuf;
 
 /// `name` inside `$TOKENSIFT_CACHE`, `$XDG_CACHE_HOME/tokensift` or `~/.cache/tokensift`.
-pub(crate) fn folder(name: &str) -> Option<PathBuf> {
+pub fn folder(name: &str) -> Option<PathBuf> {
     let own = var_os("TOKENSIFT_CACHE").filter(|path| !path.is_empty()).map(PathBuf::from);
     Some(own.or_else(|| Some(users_cache()?.join("tokensift")))?.join(name))
 }

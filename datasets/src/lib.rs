@@ -66,6 +66,7 @@ mod tokenizer;
 mod words;
 
 pub use artifact::files::{read_json, write_json};
+pub use cache::folder as in_cache;
 pub use corpus::{Corpus, Removal};
 pub use dedup::{Clusters, Deduplication, MinHash};
 #[allow(deprecated)]

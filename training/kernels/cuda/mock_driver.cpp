@@ -39,6 +39,8 @@ struct Function {
 } // namespace
 
 #define DOES_NOTHING(name) int name() { return 0; }
+// Linked, but never to be called.
+#define REFUSES(name) int name() { return INVALID_VALUE; }
 
 extern "C" {
 DOES_NOTHING(cuInit)
@@ -65,6 +67,24 @@ DOES_NOTHING(curandGenerateNormal)
 DOES_NOTHING(curandGenerateNormalDouble)
 DOES_NOTHING(curandGenerateUniform)
 DOES_NOTHING(curandGenerateUniformDouble)
+// candle's quantized kernels register themselves as the program starts.
+DOES_NOTHING(__cudaRegisterFatBinary)
+DOES_NOTHING(__cudaRegisterFatBinaryEnd)
+DOES_NOTHING(__cudaRegisterFunction)
+DOES_NOTHING(__cudaRegisterVar)
+DOES_NOTHING(__cudaUnregisterFatBinary)
+
+REFUSES(__cudaGetKernel)
+REFUSES(__cudaLaunchKernel_ptsz)
+REFUSES(__cudaPopCallConfiguration)
+REFUSES(__cudaPushCallConfiguration)
+REFUSES(cudaFuncSetAttribute)
+REFUSES(cudaGetDevice)
+REFUSES(cuCtxDestroy_v2)
+REFUSES(cuMemAlloc_v2)
+REFUSES(cuMemFree_v2)
+REFUSES(cuMemcpyPeerAsync)
+REFUSES(cuModuleLoad)
 
 int cuGetErrorName(int, const char **name) { return give(name, "a mock error"); }
 int cuGetErrorString(int, const char **text) { return give(text, "a mock error"); }

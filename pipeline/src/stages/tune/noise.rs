@@ -4,7 +4,7 @@
 use std::io::{ErrorKind, Write};
 
 use serde::Deserialize;
-use tokensift_datasets::{InFile, read_json};
+use tokensift_datasets::{InFile, in_cache, read_json};
 use tokensift_tuning::bambi::NoiseKey;
 
 use crate::stages::prelude::*;
@@ -25,12 +25,6 @@ struct Run {
 pub(super) struct KeyFile {
     path: PathBuf,
     pub secret: NoiseKey,
-}
-
-fn default_path() -> Option<PathBuf> {
-    let named = |name| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-    let users = || named("XDG_CACHE_HOME").or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    Some(named("TOKENSIFT_CACHE").or_else(|| Some(users()?.join("tokensift")))?.join("bambi.key"))
 }
 
 /// Writes a new secret that only this user can read, unless another process is quicker.
@@ -57,7 +51,7 @@ fn resolved(path: &Path) -> Result<PathBuf> {
 impl KeyFile {
     /// Reads the file `given`, or else the user's own. One that is missing is made.
     pub fn open(given: Option<&Path>, out: &Path) -> Result<Self> {
-        let path = given.map(PathBuf::from).or_else(default_path);
+        let path = given.map(PathBuf::from).or_else(|| in_cache("bambi.key"));
         let path = resolved(&path.context("there is no home folder\nhelp: pass [`key_file`]")?)?;
         let help = "pass a [`key_file`] that only the holder of the labels can read";
         if path.starts_with(resolved(out)?) {
