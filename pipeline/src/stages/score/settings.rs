@@ -69,7 +69,7 @@ pub struct Score {
     #[arg(long, conflicts_with_all = ["scorer", "random", "column"])]
     pub per_token: bool,
     /// Rows or documents scored at once; the scores do not depend on it [default: about 4,096 tokens of
-    /// rows, or enough documents for all threads]
+    /// rows and 32,768 on a GPU, or enough documents for all threads]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     pub batch_size: Option<u64>,
     /// The precision of matrix products; int8 quantization is fastest on a CPU [default: f32, but

@@ -14,6 +14,7 @@ use crate::stages::inputs::{ModelInput, open_files, open_scorer};
 use crate::stages::prelude::*;
 
 const BATCH_TOKENS: usize = 4096;
+const GPU_BATCH_TOKENS: usize = 1 << 15;
 /// On a cluster, a task has at least these tokens by default, and there are at most so many tasks.
 const TASK_TOKENS: f64 = 65_536.0;
 const TASKS: u64 = 1024;
@@ -196,11 +197,12 @@ impl Scoring<'_> {
         let left = own.start + done.rows..own.end;
         rows.fetch(left.clone())?;
         let mut clock = stage.checkpoints.start(engine);
+        let tokens = if engine.device.is_cpu() { BATCH_TOKENS } else { GPU_BATCH_TOKENS };
         // Checkpoints fall between batches, so going on from one makes the same batches.
         for chunk in rows.scan_within(left) {
             let batches: Vec<_> = match stage.batch_size {
                 Some(size) => chunk?.chunks(size as usize).map(Batch::new).collect(),
-                None => Batch::new(&chunk?).pieces(BATCH_TOKENS).map(|piece| piece.1).collect(),
+                None => Batch::new(&chunk?).pieces(tokens).map(|piece| piece.1).collect(),
             };
             for batch in batches {
                 let scores = scorer.score(&batch);
