@@ -22,7 +22,9 @@ fn quick(sandbox: &Sandbox, name: &str, chart: &str) -> impl Fn(&str, &str) -> f
 fn fsddpg_converges_where_ddpg_cycles_and_swings_the_pendulum_up() {
     let sandbox = Sandbox::empty();
     let figure = quick(&sandbox, "fsddpg", "Return, fsddpg on pendulum");
-    assert!(figure("toy-fsddpg", "actor").abs() < 1e-6);
+    assert!(figure("toy-fsddpg", "distance") < 0.005);
+    assert!(sandbox.number("select max(abs(actor)) from run_toy_fsddpg where step > 1000") < 0.05);
+    assert!(sandbox.number("select min(indirect_ratio) from run_pendulum") > 0.0);
     let late = |aggregate| {
         sandbox.number(&format!("select {aggregate}(actor) from run_toy_ddpg where step > 1000"))
     };
@@ -73,7 +75,7 @@ fn every_kind() -> Vec<String> {
     };
     [
         each("fsddpg toy-1 --steps 30", "fsddpg sddpg ddpg"),
-        each(&format!("fsddpg pendulum {AGENT}"), "fsddpg fstd3 sddpg std3 ddpg td3"),
+        each(&format!("fsddpg pendulum {AGENT}"), "fsddpg fstd3 sddpg std3 ddpg td3 ddpg-ttsu"),
         each(&format!("fsddpg point {AGENT} --solver cg"), "fsddpg"),
         each(&format!("fsddpg point {AGENT} --block-size 5"), "fstd3"),
         each("sobirl synthetic --steps 30", "model exact"),
@@ -83,8 +85,10 @@ fn every_kind() -> Vec<String> {
         each("bchg four-rooms --steps 3", "bchg hpgd naive"),
         each("bchg toy-game --steps 3 --exact", "bchg"),
         each("bchg thermal --steps 3 --batch-size 300", "hpgd"),
+        each("bchg thermal --steps 3 --batch-size 300 --independent --score-clip 1", "bchg"),
         each("bchg lqr-game --steps 3", "bchg"),
         each("bomrl lakes-low --steps 3 --slippery --rollouts 2", "bomrl maml"),
+        each("bomrl point --steps 1 --rollouts 2 --episodes 2 --adaptations 2", "bomrl"),
         each("bomrl point --steps 3 --goal velocity --rollouts 2 --episodes 2", "bomrl maml"),
     ]
     .concat()
@@ -151,6 +155,7 @@ fn what_does_not_go_together_is_refused() {
         ("bchg thermal --exact", 2, "--exact is not for"),
         ("bchg thermal --discount 1", 2, "from 0 to below 1"),
         ("bomrl lakes-low --test x.csv", 2, "--test is for tasks from files"),
+        ("bomrl point --max-velocity 1", 2, "--max-velocity needs --goal velocity"),
         ("fsddpg toy-2 --lr 50", 1, "became NaN or infinite"),
         ("fsddpg point --steps 1100 --critic-lr 1e30", 1, "became NaN or infinite"),
         ("fsddpg gym:Hopper-v5", 1, "gym:Hopper-v5: no-such-python cannot be started"),
@@ -161,6 +166,24 @@ fn what_does_not_go_together_is_refused() {
         ),
     ] {
         sandbox.refuses(&format!("rl {line} --out out"), code, &[cause]);
+    }
+}
+
+#[test]
+fn a_released_policy_is_evaluated_in_another_environment_but_is_not_up_to_date() {
+    let sandbox = Sandbox::empty();
+    let fixture = repository().join("tests/fixtures/format-1/learned");
+    for (name, bytes) in sandbox.files(fixture.to_str().unwrap()) {
+        sandbox.write(&name, bytes);
+    }
+    for (family, settings) in [
+        ("bomrl", "--steps 1 --rollouts 2 --episodes 2"),
+        ("sobirl", "--steps 40 --warmup-steps 30 --episodes 1 --pairs 2 --reward-steps 1"),
+    ] {
+        let here = sandbox.run(&format!("rl eval {family}"));
+        assert_eq!(sandbox.run(&format!("rl eval {family} --env point"))["return"], here["return"]);
+        let line = format!("rl {family} point --hidden 2 {settings} --out {family}");
+        sandbox.refuses(&line, 1, &["--overwrite"]);
     }
 }
 

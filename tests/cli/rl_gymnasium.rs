@@ -88,4 +88,8 @@ fn mujoco_and_atari_go_on_within_an_episode_to_the_same_bytes() {
     }
     sandbox.run("rl bomrl gym:HalfCheetah-v5 --steps 1 --rollouts 1 --episodes 1 --out meta");
     assert!(sandbox.number("select kl from meta") > 0.001);
+    let ant =
+        "rl bomrl gym:Ant-v5 --goal velocity --steps 1 --rollouts 2 --episodes 1 --horizon 50";
+    sandbox.run(&format!("{ant} --hypergradient full --out ant"));
+    assert!(sandbox.number("select hypergradient_norm from ant") > 0.0);
 }

@@ -15,7 +15,7 @@
 //! use tokensift_rl::{Experiment, Family, Files};
 //!
 //! let mut experiment = Experiment::new(Family::Fsddpg, None, "toy-2")?;
-//! experiment.set("steps", 500.into())?;
+//! experiment.set("damping", 0.001.into())?;
 //! let mut run = experiment.start(&Files::default())?;
 //! for _ in 0..run.iterations() {
 //!     run.step()?;

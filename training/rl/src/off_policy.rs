@@ -80,7 +80,7 @@ pub(crate) trait Algorithm {
     fn update(&self, state: &mut Learned<Self>, batch: Batch, rng: &mut Rng);
 
     /// Adds its losses to an iteration's `record`.
-    fn log(state: &Learned<Self>, record: &mut Value);
+    fn log(&self, state: &Learned<Self>, record: &mut Value);
 
     fn policy(state: &mut Learned<Self>) -> Vec<NamedTensor<'_>>;
 
@@ -210,7 +210,7 @@ impl<A: Algorithm> Method for OffPolicy<A> {
     fn iterate(&mut self, _: u64) -> Result<Value> {
         let returns = self.returns(generator(self.settings.seed, "look", &[]))?;
         let mut record = json!({"step": self.state.1.steps, "return": mean(&returns)});
-        A::log(&self.state, &mut record);
+        self.algorithm.log(&self.state, &mut record);
         Ok(record)
     }
 

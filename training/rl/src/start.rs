@@ -9,6 +9,19 @@ use crate::experiment::{Experiment, Family, Files};
 use crate::run::Run;
 use crate::{bchg, bomrl, fsddpg, sobirl};
 
+/// Settings that a stored experiment may lack. A `revision` only tells a corrected result from the
+/// earlier one.
+const OPTIONAL: [&str; 8] = [
+    "revision",
+    "hypergradient",
+    "adaptations",
+    "max_velocity",
+    "score_clip",
+    "reward_clip",
+    "indirect_delay",
+    "damping",
+];
+
 /// An iteration is one step, or in an off-policy method all steps up to the next evaluation.
 #[derive(Deserialize)]
 struct Length {
@@ -56,7 +69,9 @@ impl Experiment {
     /// The same on another environment, which the same method must be able to take.
     pub fn on(self, env: &str) -> Result<Self, String> {
         let other = Self::new(self.family, Some(self.method()), env)?;
-        match other.settings.keys().all(|name| self.settings.contains_key(name)) {
+        let is_known =
+            |name: &String| self.settings.contains_key(name) || OPTIONAL.contains(&&**name);
+        match other.settings.keys().all(is_known) {
             true => Ok(Self { env: other.env, ..self }),
             false => Err(format!("{env} is another kind of problem than {}", self.env)),
         }

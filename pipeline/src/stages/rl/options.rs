@@ -94,8 +94,9 @@ pub struct OffPolicy {
 #[derive(Clone, Debug, Args, Serialize)]
 #[non_exhaustive]
 pub struct Fsddpg {
-    /// Fast Stackelberg, full Stackelberg, or plain; each on DDPG or TD3 [default: fsddpg]
-    #[arg(long, value_parser = ["fsddpg", "fstd3", "sddpg", "std3", "ddpg", "td3"])]
+    /// Fast Stackelberg, full Stackelberg, or plain; each on DDPG or TD3. ddpg-ttsu is DDPG with two
+    /// time scales [default: fsddpg]
+    #[arg(long, value_parser = ["fsddpg", "fstd3", "sddpg", "std3", "ddpg", "td3", "ddpg-ttsu"])]
     pub method: Option<String>,
     /// How the fast methods invert the critic's Gauss-Newton matrix (k2): by its diagonal blocks,
     /// or by conjugate gradients [default: blocks]
@@ -110,6 +111,9 @@ pub struct Fsddpg {
     /// Damping added to the diagonal of that matrix, as a fraction of its trace [default: 1]
     #[arg(long, value_name = "X", value_parser = positive)]
     pub damping: Option<f64>,
+    /// The critic's updates for each of the actor's, in ddpg-ttsu [default: 10]
+    #[arg(long, value_name = "N", value_parser = at_least(1))]
+    pub critic_steps: Option<u64>,
     /// The standard deviation of the exploration noise; actions run from -1 to 1 [default: 0.1]
     #[arg(long, value_name = "X", value_parser = not_negative)]
     pub noise: Option<f64>,
@@ -184,6 +188,12 @@ pub struct Sobirl {
     /// The weight of the hypergradient's indirect term; the paper has 1 [default: 0.01]
     #[arg(long, value_name = "X", value_parser = not_negative, help_heading = "From preferences")]
     pub indirect_weight: Option<f64>,
+    /// Leave that term out for this share of the steps [default: 0.1]
+    #[arg(long, value_name = "X", value_parser = below_one, help_heading = "From preferences")]
+    pub indirect_delay: Option<f64>,
+    /// Clip the learned reward that SAC sees to between -X and X; 0 turns clipping off [default: 0]
+    #[arg(long, value_name = "X", value_parser = not_negative, help_heading = "From preferences")]
+    pub reward_clip: Option<f64>,
     /// The actor and the critic.
     #[command(flatten)]
     #[serde(flatten)]
@@ -224,6 +234,10 @@ pub struct Bchg {
     /// antithetic pairs
     #[arg(long)]
     pub independent: bool,
+    /// On thermal, sample each V * grad log p and clip the norm of the leader's grad log p to this; the
+    /// authors have 1 [default: average over the known noise instead]
+    #[arg(long, value_name = "X", value_parser = positive)]
+    pub score_clip: Option<f64>,
     /// The leader's optimizer; the hypergradient's norm is clipped to 1 [default: adam, or sgd on thermal]
     #[arg(long, value_parser = ["sgd", "adam"])]
     pub optimizer: Option<String>,
@@ -266,7 +280,7 @@ pub struct Bomrl {
     /// The size of MAML's step, or Adam's rate in a network's adaptation
     #[arg(long, value_name = "X", value_parser = positive)]
     pub inner_lr: Option<f64>,
-    /// Episodes for an adaptation [default: 20]; on tabular MDPs, from each state and action [default: exact values]
+    /// Episodes for an adaptation [default: 20, or 40 on Ant]; on tabular MDPs, from each state and action [default: exact values]
     #[arg(long, value_name = "N", value_parser = at_least(1))]
     pub rollouts: Option<u64>,
     /// Files of held-out test tasks
@@ -278,9 +292,19 @@ pub struct Bomrl {
     /// Make lakes slippery: a move goes to either side as often as ahead
     #[arg(long, help_heading = "Tabular MDPs")]
     pub slippery: bool,
-    /// How tasks differ: forward or backward, or a velocity from 0 to 2 [default: direction]
+    /// How tasks differ: forward or backward, or a velocity [default: direction]
     #[arg(long, value_parser = ["direction", "velocity"], help_heading = "With a network")]
     pub goal: Option<String>,
+    /// Goal velocities run from 0 to this [default: 2, or 3 on Ant]
+    #[arg(long, value_name = "X", value_parser = positive, help_heading = "With a network")]
+    pub max_velocity: Option<f64>,
+    /// Adapt this many times in a row in an evaluation, each time on new episodes [default: 1]
+    #[arg(long, value_name = "N", value_parser = up_to(1000), help_heading = "With a network")]
+    pub adaptations: Option<u64>,
+    /// The derivative of the whole adaptation, in a step that checks for improvement; or the paper's
+    /// equation 8, in a step that checks only the KL divergence [default: paper, or full on point]
+    #[arg(long, value_parser = ["full", "paper"], help_heading = "With a network")]
+    pub hypergradient: Option<String>,
     /// Adam's steps in an adaptation [default: 50]
     #[arg(long, value_name = "N", value_parser = at_least(1), help_heading = "With a network")]
     pub inner_steps: Option<u64>,
@@ -304,6 +328,12 @@ impl Options for Bomrl {
     const ABOUT: &str = "BO-MRL: a meta-policy that adapts to a new task in one step; or MAML";
 
     fn check(&self, experiment: &Experiment) -> Result<(), Misuse> {
+        let is_velocity = self.goal.as_deref() == Some("velocity");
+        needs(
+            self.max_velocity.is_some(),
+            is_velocity,
+            "[`max_velocity`] needs [`goal`] velocity",
+        )?;
         let has_files = experiment.env() == Experiment::FILE;
         needs(!self.test.is_empty(), has_files, "[`test`] is for tasks from files")
     }

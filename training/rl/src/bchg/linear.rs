@@ -3,7 +3,7 @@
 use nalgebra::{DMatrix, DVector};
 use rand::SeedableRng;
 use serde_json::{Value, json};
-use tokensift_bilevel::flat::scaled;
+use tokensift_bilevel::flat::{norm, scaled};
 
 use super::critic::{Critic, Sample};
 use super::estimate::{self, Visit};
@@ -66,18 +66,27 @@ impl Plant {
         }
     }
 
+    /// ∇log p of the transition that led to the step `time`, where θ controls the dynamics.
+    fn score(&self, theta: &[f64], lqr: &Lqr, trajectory: &[Sample], time: usize) -> Vec<f64> {
+        let Some(before) = trajectory[..time].last() else { return vec![0.0; theta.len()] };
+        let action = DVector::from_row_slice(&before.point[before.context.len()..]);
+        let noise = &before.next - &lqr.f * &before.context - &lqr.g * action;
+        self.arrival(theta, trajectory, time, &(noise / self.noise.powi(2)))
+    }
+
     fn visits(
         &self,
         theta: &[f64],
         lqr: &Lqr,
         trajectory: &[Sample],
         critic: &Critic,
+        score_clip: Option<f64>,
     ) -> Vec<Visit> {
         let (size, contexts) = (lqr.start.len(), || trajectory.iter().map(|step| &step.context));
         let points: Vec<_> = trajectory.iter().flat_map(|step| &step.point).copied().collect();
         let (q, values) = (critic.q(&points, size + lqr.k.nrows()), critic.values(lqr, contexts()));
         let mut grads = vec![DVector::zeros(size); trajectory.len()];
-        for axis in (0..size).filter(|&axis| lqr.noise[axis] > 0.0) {
+        for axis in (0..size).filter(|&axis| score_clip.is_none() && lqr.noise[axis] > 0.0) {
             let shift = DVector::from_fn(size, |at, _| f64::from(at == axis) * SHIFT);
             let shifted = critic
                 .values(lqr, Vec::from_iter(contexts().map(|context| context + &shift)).iter());
@@ -88,14 +97,23 @@ impl Plant {
         let reward_grads: Vec<_> =
             theta.iter().map(|&x| -2.0 * levels * sigmoid(x).powi(2) * sigmoid(-x)).collect();
         let visit = |(time, context): (usize, &DVector<f64>)| {
-            let arrival = self.arrival(theta, trajectory, time, &grads[time]);
+            let pull = &lqr.p * context;
+            let [arrival, follower_arrival] = match score_clip {
+                Some(clip) => {
+                    let score = self.score(theta, lqr, trajectory, time);
+                    let share = (clip / norm(&score)).min(1.0);
+                    [share * values[time], -context.dot(&pull)].map(|value| scaled(value, &score))
+                }
+                None => [&grads[time], &(pull * -2.0)]
+                    .map(|grads| self.arrival(theta, trajectory, time, grads)),
+            };
             Visit {
                 indices: None,
                 context: context.as_slice().into(),
                 benefit: q[time] - values[time],
                 leader: plus(&arrival, 1.0, &reward_grads),
                 follower_reward: vec![0.0; theta.len()],
-                follower_arrival: self.arrival(theta, trajectory, time, &(&lqr.p * context * -2.0)),
+                follower_arrival,
             }
         };
         contexts().enumerate().map(visit).collect()
@@ -155,7 +173,9 @@ impl Game for Plant {
         let explores = matches!(self.control, Control::Gain(_));
         let explored = if explores { batch(EXPLORATION_STEPS, EXPLORATION) } else { Vec::new() };
         critic.fit(&lqr, &Vec::from_iter(played.iter().chain(&explored).flatten()), settings, rng);
-        let visits = played.iter().map(|trajectory| self.visits(theta, &lqr, trajectory, critic));
+        let visits = played
+            .iter()
+            .map(|trajectory| self.visits(theta, &lqr, trajectory, critic, settings.score_clip));
         estimate::hypergradient(&Vec::from_iter(visits), settings)
     }
 }

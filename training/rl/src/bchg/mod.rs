@@ -40,15 +40,16 @@ pub(crate) fn defaults(_: &str, env: &str) -> Vec<Value> {
     let rooms = json!({"steps": 3000, "batch_size": 100, "temperature": 0.005});
     let thermal = json!({
         "steps": 400, "lr": 0.3, "optimizer": "sgd", "independent": false, "batch_size": 10_000,
-        "discount": 0.9, "follower_discount": 0.9, "temperature": 0.1,
+        "discount": 0.9, "follower_discount": 0.9, "temperature": 0.1, "score_clip": null,
     });
+    let game = json!({"lr": 0.01, "batch_size": 450, "horizon": 150, "revision": 1});
     let lqr = json!({
         "steps": 600, "lr": 0.03, "independent": false, "batch_size": 400,
         "follower_discount": 0.95, "temperature": 0.1, "critic_lr": 0.003,
     });
     match env {
         "four-rooms" => vec![common, tabular, penalties, rooms],
-        "toy-game" => vec![common, tabular, json!({"lr": 0.01, "batch_size": 450, "horizon": 150})],
+        "toy-game" => vec![common, tabular, game],
         "thermal" => vec![common, thermal],
         "lqr-game" => vec![common, lqr],
         _ => vec![common, tabular, penalties],
@@ -81,6 +82,8 @@ struct Settings {
     critic_lr: f64,
     exact: bool,
     independent: bool,
+    /// If given, each V ∇log p is sampled, and the norm of the leader's ∇log p is clipped to this.
+    score_clip: Option<f64>,
     budget: f64,
     cost: f64,
 }

@@ -59,6 +59,36 @@ fn sampled_hypergradients_of_tabular_problems_are_within_their_error() {
 }
 
 #[test]
+fn the_toy_games_follower_can_wait_at_a_only_while_the_leader_plays_0() {
+    let Problem { mdp, states, actions, .. } =
+        Problem::open("toy-game", &Files::default()).unwrap();
+    assert_eq!([states, actions].concat(), ["A", "B", "S", "a", "b", "s"]);
+    let from_a = mdp.outcomes[..6].iter().map(|outcomes| outcomes[0].next.unwrap());
+    assert_eq!(Vec::from_iter(from_a), [0, 1, 2, 2, 2, 2]);
+}
+
+#[test]
+fn sampled_scores_are_unbiased_until_they_are_clipped() {
+    let control =
+        Control::Dynamics(vec![matrix(&[0.9, 0.0, 0.0, 0.0], 2), matrix(&[0.0, 0.0, 0.8, 0.0], 2)]);
+    let goal = Goal::Costs { state: DMatrix::identity(2, 2) * 0.1, action: 2.0, levels: 0.0 };
+    let plant = Plant { b: matrix(&[0.3, 1.0], 1), noise: 0.5, control, goal, ..Plant::game() };
+    let clipped = |clip: f64| {
+        let changes = json!({"discount": 0.6, "follower_discount": 0.7, "temperature": 1.0, "horizon": 20, "batch_size": 4000, "score_clip": clip});
+        settings("bchg", "thermal", changes)
+    };
+    let rng = &mut generator(2, "test", &[]);
+    let theta = [0.7, 0.3];
+    let exact = by_differences(&plant, &theta, &clipped(1e9));
+    let mut critic = plant.start(rng).1;
+    let mut estimate = |clip| plant.hypergradient(&theta, &mut critic, &clipped(clip), rng);
+    assert_unbiased(&Vec::from_iter((0..400).map(|_| estimate(1e9))), &exact);
+    let mut mean = vec![0.0; 2];
+    (0..50).for_each(|_| add_scaled(&mut mean, 0.02, &estimate(0.01)));
+    assert!(error(&mean, &exact) > 0.2, "{mean:?} {exact:?}");
+}
+
+#[test]
 fn sarsa_finds_the_leaders_action_values() {
     let (game, rng) = (
         Discrete::new(Problem::open("toy-game", &Files::default()).unwrap()).unwrap(),

@@ -2,6 +2,7 @@
 
 mod adaptation;
 mod gaussian;
+mod lower;
 mod practical;
 mod rollouts;
 mod tabular;
@@ -16,6 +17,8 @@ use crate::experiment::{Experiment, Files, GYMNASIUM};
 use crate::run::Method;
 
 pub(crate) const METHODS: &[&str] = &["bomrl", "maml"];
+/// The highest goal velocity, but for the ant's.
+const MAX_VELOCITY: f64 = 2.0;
 
 /// What keeps an adapted policy near the meta-policy: the paper's d₁, d₂ and d₃.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -46,7 +49,11 @@ struct Settings {
     lr: f64,
     lakes: usize,
     slippery: bool,
+    hypergradient: String,
     goal: String,
+    max_velocity: Option<f64>,
+    /// How often in a row an evaluation adapts.
+    adaptations: usize,
     hidden: Vec<usize>,
     inner_steps: usize,
     cg_steps: usize,
@@ -59,6 +66,11 @@ impl Settings {
     fn is_maml(&self) -> bool {
         self.method == "maml"
     }
+
+    /// Whether it takes equation 8 as printed, in a step that checks only the KL divergence.
+    fn follows_paper(&self) -> bool {
+        self.hypergradient == "paper"
+    }
 }
 
 fn is_practical(env: &str) -> bool {
@@ -70,9 +82,15 @@ pub(crate) fn defaults(method: &str, env: &str) -> Vec<Value> {
         let common = json!({
             "steps": if env == "point" { 10 } else { 200 }, "goal": "direction", "batch_size": 2, "rollouts": 20, "horizon": 200, "discount": 0.9,
             "hidden": [64, 64], "cg_steps": 10, "damping": 0.1, "max_kl": if env == "point" { 0.01 } else { 0.05 }, "episodes": 20,
+            "max_velocity": MAX_VELOCITY, "adaptations": 1,
         });
-        let own = json!({"distance": "kl", "lambda": 0.05, "inner_lr": 1e-3, "inner_steps": 50});
-        return vec![common, if method == "maml" { json!({"inner_lr": 0.1}) } else { own }];
+        let is_ant = env.starts_with("gym:Ant-");
+        let ant = if is_ant { json!({"rollouts": 40, "max_velocity": 3.0}) } else { json!({}) };
+        let own = json!({
+            "distance": "kl", "lambda": 0.05, "inner_lr": 1e-3, "inner_steps": 50,
+            "hypergradient": if env == "point" { "full" } else { "paper" },
+        });
+        return vec![common, ant, if method == "maml" { json!({"inner_lr": 0.1}) } else { own }];
     }
     let common = json!({"steps": 1000, "lr": 0.1, "batch_size": 5, "rollouts": 0, "horizon": 40, "discount": 0.8});
     let own = json!({"distance": "reverse-kl", "lambda": 0.03});

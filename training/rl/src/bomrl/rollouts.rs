@@ -4,7 +4,7 @@ use rand::Rng as _;
 use tokensift_bilevel::Result;
 use tokensift_datasets::Error;
 
-use super::{Settings, gaussian};
+use super::{MAX_VELOCITY, Settings, gaussian};
 use crate::env::Env;
 use crate::network::Network;
 use crate::numbers::{Rng, deviation, fitted, matrix, mean, normals};
@@ -19,21 +19,24 @@ pub(super) enum Goal {
 }
 
 impl Goal {
-    /// The task `number` of `count`. Together they cover both directions, or 0 to 2, evenly.
+    /// The task `number` of `count`. Together they cover both directions, or all velocities, evenly.
     pub fn draw(number: usize, count: usize, settings: &Settings, rng: &mut Rng) -> Self {
         let place = (number as f64 + rng.random::<f64>()) / count as f64;
         match settings.goal.as_str() {
-            "velocity" => Self::Velocity(2.0 * place),
+            "velocity" => Self::Velocity(settings.max_velocity.unwrap_or(MAX_VELOCITY) * place),
             _ => Self::Direction((place - 0.5).signum()),
         }
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Rollouts {
     pub observations: Vec<f32>,
     pub actions: Vec<f64>,
     /// The discounted return-to-go minus a linear baseline, standardized.
     pub advantages: Vec<f64>,
+    /// The deviation by which they were divided.
+    pub scale: f64,
     pub mean_return: f64,
 }
 
@@ -83,6 +86,6 @@ impl Rollouts {
         let rest = &returns - fitted(&features, &returns);
         let (centre, size) = (mean(rest.as_slice()), deviation(rest.as_slice()) + 1e-8);
         let advantages = rest.iter().map(|x| (x - centre) / size).collect();
-        Ok(Self { observations, actions, advantages, mean_return: sum / count as f64 })
+        Ok(Self { observations, actions, advantages, scale: size, mean_return: sum / count as f64 })
     }
 }

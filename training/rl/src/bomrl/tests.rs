@@ -1,14 +1,16 @@
 use serde_json::json;
-use tokensift_bilevel::flat::{add_scaled, dot};
+use tokensift_bilevel::flat::{add_scaled, dot, scaled};
 use tokensift_datasets::generator;
 
 use super::adaptation::Adaptation;
-use super::gaussian::{Lower, divergence};
+use super::gaussian::{deviation, divergence};
+use super::lower::{Lower, solve_indefinite};
+use super::practical::Practical;
 use super::rollouts::{Goal, Rollouts};
 use super::*;
 use crate::Family;
 use crate::env::Env;
-use crate::network::{Activation, Network};
+use crate::network::{Activation, Input, Network};
 use crate::numbers::{assert_unbiased, differences, error, normals};
 use crate::tabular::{Mdp, lake_family};
 
@@ -106,41 +108,129 @@ fn the_gaussian_divergence_has_its_closed_form_and_slopes() {
     );
 }
 
-/// Equation 8 leaves out how the meta-policy moves the rollouts and their densities, so those stay.
-/// The damping is that of a spring to the first solution, which makes each solution unique.
+/// The actions of `meta` at evenly spaced quantiles, in one state whose reward is the action.
+fn bandit(meta: &Network) -> Rollouts {
+    const COUNT: usize = 400;
+    let grid = (-5000..5000).map(|index| f64::from(index) / 1000.0);
+    let mut noise = Vec::new();
+    let mut below = 0.0;
+    for x in grid {
+        below += (-0.5 * x * x).exp() / std::f64::consts::TAU.sqrt() / 1000.0;
+        if below * COUNT as f64 > noise.len() as f64 + 0.5 {
+            noise.push(x);
+        }
+    }
+    let output = meta.output(&[0.0]);
+    let scale = deviation(output[1].into()).0;
+    Rollouts {
+        observations: vec![0.0; COUNT],
+        actions: noise.iter().map(|x| f64::from(output[0]) + scale * x).collect(),
+        advantages: noise,
+        scale,
+        mean_return: output[0].into(),
+    }
+}
+
 #[test]
-fn the_practical_hypergradient_is_the_difference_through_a_solved_lower_level() {
-    let (rng, mut env) =
-        (&mut generator(0, "test", &[]), Env::open_continuous("point", 25).unwrap());
+fn the_practical_hypergradient_is_the_difference_of_the_whole_adaptation() {
+    // Only its biases count: weight 2 is the mean, and weight 3 gives the deviation.
+    let meta = Network::tanh(Input::Vector(1), &[], 2, 0.0, &mut generator(0, "test", &[]));
+    for (distance, lambda) in DISTANCES.into_iter().flat_map(|name| [(name, 0.05), (name, 0.5)]) {
+        let changes = json!({"distance": distance, "lambda": lambda, "damping": 1e-6, "inner_steps": 500, "inner_lr": 0.02});
+        let settings = settings("bomrl", "point", changes);
+        let adapted_mean = |weight: usize, step: f32| {
+            let mut moved = meta.clone();
+            moved.weights[weight] += step;
+            f64::from(Lower::new(&moved, &bandit(&moved), &settings).adapt().weights[2])
+        };
+        let exact = [2, 3].map(|at| (adapted_mean(at, 0.05) - adapted_mean(at, -0.05)) / 0.1);
+        let rollouts = bandit(&meta);
+        let lower = Lower::new(&meta, &rollouts, &settings);
+        let found = lower.pull_back(&lower.adapt(), &[0.0, 0.0, 1.0, 0.0]);
+        let error = error(&found[2..], &exact);
+        println!("{distance} at {lambda}: {found:?} for {exact:?}: {error:.1e}");
+        assert!(error < 0.02, "{distance} at {lambda}: {found:?} for {exact:?}");
+        if distance == "kl" {
+            let paper = Settings { hypergradient: "paper".into(), ..settings };
+            let lower = Lower::new(&meta, &rollouts, &paper);
+            let found = lower.pull_back(&lower.adapt(), &[0.0, 0.0, 1.0, 0.0]);
+            assert!(f64::from(found[3].abs()) < exact[1] / 2.0, "equation 8 gives {found:?}");
+        }
+    }
+}
+
+/// The damping is that of a proximal term, which makes each solution unique.
+#[test]
+fn the_hypergradient_of_a_network_is_the_difference_through_reweighted_rollouts() {
+    let rng = &mut generator(0, "test", &[]);
+    let mut env = Env::open_continuous("point", 25).unwrap();
     let meta = Network::new(env.spaces.observations, &[3], 2, Activation::Tanh, rng);
     let rollouts = Rollouts::new(&mut env, &meta, Goal::Direction(1.0), 2, 0.9, rng).unwrap();
-    let (upper, direction) =
-        (normals(meta.weights.len(), 1.0, rng), normals(meta.weights.len(), 1.0, rng));
+    let upper = normals(meta.weights.len(), 1.0, rng);
+    let direction = normals(meta.weights.len(), 1.0, rng);
     let own = DISTANCES.map(|distance| {
-        settings(
-            "bomrl",
-            "point",
-            json!({"distance": distance, "lambda": 2.0, "damping": 1.0, "cg_steps": 30}),
-        )
+        let changes = json!({"distance": distance, "lambda": 0.3, "damping": 3.0, "cg_steps": 30});
+        settings("bomrl", "point", changes)
     });
     for settings in own.into_iter().chain([settings("maml", "point", json!({"inner_lr": 0.5}))]) {
-        let lower = Lower::new(&meta, &rollouts, &settings);
         let solve = |step: f64| {
-            let (mut moved, mut policy) = (meta.clone(), meta.clone());
+            let mut moved = meta.clone();
             add_scaled(&mut moved.weights, step, &direction);
-            let mut shifted = Lower::new(&moved, &rollouts, &settings);
-            shifted.logs.clone_from(&lower.logs);
-            for _ in 0..400 {
-                let mut gradient = shifted.gradient(&policy);
-                add_scaled(&mut gradient, 1.0, &policy.weights);
-                add_scaled(&mut gradient, -1.0, &meta.weights);
-                add_scaled(&mut policy.weights, -0.05, &gradient);
+            if settings.is_maml() {
+                return Lower::new(&moved, &rollouts, &settings).adapt();
             }
-            if settings.is_maml() { shifted.adapt() } else { policy }
+            let reweighted = rollouts.reweighted(&meta, &moved);
+            let lower = Lower::new(&moved, &reweighted, &settings);
+            let mut policy = moved.clone();
+            for _ in 0..400 {
+                let mut gradient = lower.gradient(&policy);
+                add_scaled(&mut gradient, settings.damping, &policy.weights);
+                add_scaled(&mut gradient, -settings.damping, &moved.weights);
+                add_scaled(&mut policy.weights, -0.02, &gradient);
+            }
+            policy
         };
         let difference =
             (dot(&upper, &solve(0.01).weights) - dot(&upper, &solve(-0.01).weights)) / 0.02;
-        let ratio = dot(&lower.pull_back(&solve(0.0), &upper), &direction) / difference;
+        let found = Lower::new(&meta, &rollouts, &settings).pull_back(&solve(0.0), &upper);
+        let ratio = dot(&found, &direction) / difference;
         assert!((ratio - 1.0).abs() < 0.01, "{} {:?}: {ratio}", settings.method, settings.distance);
+    }
+}
+
+#[test]
+fn negative_curvature_raises_the_damping_instead_of_erasing_the_solution() {
+    let product = |x: &[f32]| vec![-3.0 * x[0], x[1]];
+    let (solution, damping) = solve_indefinite(product, &[1.0, 0.5], 0.1, 10);
+    assert!(damping >= 6.0, "{damping}");
+    assert!(error(&solution, &[1.0 / (damping - 3.0), 0.5 / (damping + 1.0)]) < 1e-5);
+}
+
+#[test]
+fn the_trust_region_step_refuses_a_direction_that_does_harm() {
+    for method in METHODS {
+        let mut run = Practical::new("point", settings(method, "point", json!({}))).unwrap();
+        let trials = run.try_tasks(1, 20, &mut generator(0, "test", &[])).unwrap();
+        let gradient = run.hypergradient(&trials);
+        assert_eq!(run.trust_region_step(&trials, &scaled(-1.0, &gradient)), 0.0, "{method}");
+        assert!(run.trust_region_step(&trials, &gradient) > 0.0, "{method}");
+    }
+}
+
+#[test]
+fn each_further_adaptation_raises_the_return() {
+    let settings = settings("bomrl", "point", json!({"adaptations": 3}));
+    let metrics = Practical::new("point", settings).unwrap().evaluate(0).unwrap();
+    let returns = ["return_before", "return", "return_2", "return_3"]
+        .map(|name| metrics[name].as_f64().unwrap());
+    assert!(returns.windows(2).all(|pair| pair[1] > pair[0]), "{metrics}");
+}
+
+#[test]
+fn the_ants_goal_velocities_reach_three() {
+    for (env, most) in [("gym:Ant-v5", 3.0), ("gym:HalfCheetah-v5", 2.0)] {
+        let settings = settings("bomrl", env, json!({"goal": "velocity"}));
+        let goal = Goal::draw(99, 100, &settings, &mut generator(0, "test", &[]));
+        assert!(matches!(goal, Goal::Velocity(speed) if (0.99 * most..most).contains(&speed)));
     }
 }

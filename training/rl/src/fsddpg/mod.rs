@@ -9,6 +9,7 @@ mod toy;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokensift_bilevel::Result;
+use tokensift_datasets::generator;
 
 use self::agent::Agent;
 use crate::env::Env;
@@ -41,21 +42,22 @@ impl Indirect {
 pub(crate) fn methods(env: &str) -> &'static [&'static str] {
     match env.starts_with("toy-") {
         true => &["fsddpg", "sddpg", "ddpg"],
-        false => &["fsddpg", "fstd3", "sddpg", "std3", "ddpg", "td3"],
+        false => &["fsddpg", "fstd3", "sddpg", "std3", "ddpg", "td3", "ddpg-ttsu"],
     }
 }
 
 pub(crate) fn defaults(method: &str, env: &str) -> Vec<Value> {
-    if env.starts_with("toy-") {
-        return vec![json!({"steps": 2000, "lr": 0.01, "critic_lr": 0.1})];
-    }
     let solve = match Indirect::of(method) {
+        Indirect::None if method == "ddpg-ttsu" => json!({"critic_steps": 10}),
         Indirect::None => json!({}),
         Indirect::Fast => {
             json!({"solver": "blocks", "block_size": 1, "cg_steps": 5, "damping": 1.0})
         }
         Indirect::Full => json!({"cg_steps": 5, "damping": 1.0}),
     };
+    if env.starts_with("toy-") {
+        return vec![json!({"steps": 2000, "lr": 0.01, "critic_lr": 0.1}), solve];
+    }
     vec![off_policy::defaults(env), json!({"noise": 0.1}), solve]
 }
 
@@ -75,6 +77,8 @@ pub(crate) fn start(experiment: &Experiment) -> Result<Box<dyn Method>> {
 struct Settings {
     method: String,
     noise: f64,
+    /// The critic's updates for each of the actor's, with two time scales.
+    critic_steps: Option<u64>,
     #[serde(flatten)]
     common: off_policy::Settings,
     #[serde(flatten)]
@@ -87,12 +91,22 @@ impl Algorithm for Settings {
     type Reward = ();
     const LABEL: &str = "actor-critic step";
 
-    fn update(&self, (agent, ..): &mut Learned<Self>, batch: Batch, rng: &mut Rng) {
+    fn update(&self, (agent, experience, _): &mut Learned<Self>, batch: Batch, rng: &mut Rng) {
+        for _ in 1..self.critic_steps.unwrap_or(1) {
+            agent.update_critics(&experience.replay.sample(self.common.batch_size, rng), self, rng);
+        }
         agent.update(&batch, self, rng);
     }
 
-    fn log((agent, ..): &Learned<Self>, record: &mut Value) {
+    fn log(&self, (agent, experience, _): &Learned<Self>, record: &mut Value) {
         record["critic_loss"] = agent.critics.loss.into();
+        if Indirect::of(&self.method) != Indirect::None {
+            let rng = &mut generator(self.common.seed, "indirect term", &[experience.steps]);
+            let batch = experience.replay.sample(self.common.batch_size, rng);
+            let [ratio, cosine] = agent.compare_terms(&batch, self, rng);
+            record["indirect_ratio"] = ratio.into();
+            record["indirect_cosine"] = cosine.into();
+        }
     }
 
     fn policy((agent, ..): &mut Learned<Self>) -> Vec<NamedTensor<'_>> {

@@ -68,7 +68,15 @@ fn the_indirect_term_is_that_of_dense_matrices() {
         let settings =
             Experiment::with(Family::Fsddpg, method, "pendulum", changes).read().unwrap();
         let agent = Agent::new(&spaces, &settings);
-        (converted::<f32, f64>(&agent.actor_gradient(&states, &errors, &settings)), agent)
+        (
+            converted::<f32, f64>(&agent.actor_gradient(
+                &states,
+                &errors,
+                Indirect::of(method),
+                &settings,
+            )),
+            agent,
+        )
     };
     let (direct, agent) = gradient("ddpg", json!({}));
     let (theta, w) = (
@@ -91,4 +99,50 @@ fn the_indirect_term_is_that_of_dense_matrices() {
         println!("{method} with blocks of {block}: {error:.1e}");
         assert!(error < 1e-4, "{method}, {block}: {error}");
     }
+}
+
+/// The record of the first iteration.
+fn first_record(method: &str, env: &str, changes: Value) -> Value {
+    let mut run = start(&Experiment::with(Family::Fsddpg, method, env, changes)).unwrap();
+    while !run.prepare(1).unwrap() {}
+    run.iterate(1).unwrap()
+}
+
+/// At θ = w = 2 in the second toy, ∂J/∂θ is 2, the error is 8, and its slope is 6.
+#[test]
+fn a_toy_step_has_the_closed_form_of_the_damped_solve() {
+    for (method, changes, indirect) in [
+        ("ddpg", json!({}), 0.0),
+        ("fsddpg", json!({}), 6.0 / 2.0),
+        ("fsddpg", json!({"damping": 3.0, "block_size": 2}), 6.0 / 4.0),
+        ("fsddpg", json!({"damping": 0.2, "solver": "cg"}), 6.0 / 1.2),
+        ("sddpg", json!({}), (6.0 + 8.0 / 2.0) / 2.0),
+    ] {
+        let actor = first_record(method, "toy-2", changes)["actor"].as_f64().unwrap();
+        assert!((actor - (2.0 + 0.01 * (2.0 - indirect))).abs() < 1e-12, "{method}: {actor}");
+    }
+}
+
+#[test]
+fn the_logged_indirect_term_is_the_direct_one_without_damping_and_vanishes_with_much() {
+    let logged = |damping: f64| {
+        let changes = json!({"steps": 30, "warmup_steps": 20, "episodes": 1, "batch_size": 3, "solver": "cg", "damping": damping});
+        let record = first_record("fsddpg", "pendulum", changes);
+        ["indirect_ratio", "indirect_cosine"].map(|name| record[name].as_f64().unwrap())
+    };
+    assert!(error(&logged(1e-6), &[1.0, 1.0]) < 0.01, "{:?}", logged(1e-6));
+    assert!(logged(1000.0)[0] < 0.002);
+}
+
+#[test]
+fn two_time_scales_are_ddpg_with_more_steps_of_the_critic() {
+    let loss = |method: &str, mut changes: Value| {
+        changes["steps"] = 1030.into();
+        changes["eval_every"] = 1030.into();
+        changes["episodes"] = 1.into();
+        first_record(method, "pendulum", changes)["critic_loss"].as_f64().unwrap()
+    };
+    let plain = loss("ddpg", json!({}));
+    assert_eq!(loss("ddpg-ttsu", json!({"critic_steps": 1})), plain);
+    assert!(loss("ddpg-ttsu", json!({})) < plain / 3.0);
 }

@@ -1,13 +1,15 @@
 //! The two examples of section 6.1, in which the actor θ and the critic w are one number each.
 //!
 //! The reward is −θ², and the critic's estimate of it wθ² or wθ. That reward is known, so its slope
-//! is part of the critic's error, as in the paper's Appendix D.
+//! is part of that of the critic's error.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokensift_bilevel::Result;
+use tokensift_bilevel::flat::scaled;
 
 use super::Indirect;
+use super::indirect::{self, Follower, SolveSettings};
 use crate::experiment::Experiment;
 use crate::run::{Method, NamedTensor, State};
 
@@ -15,6 +17,41 @@ use crate::run::{Method, NamedTensor, State};
 struct Settings {
     lr: f64,
     critic_lr: f64,
+    #[serde(flatten)]
+    solve: SolveSettings,
+}
+
+/// The critic Q = w · `feature` at one θ. Slopes are in θ.
+struct Linear {
+    feature: f64,
+    feature_slope: f64,
+    /// 0 leaves out the second derivative of Q.
+    error: f64,
+    error_slope: f64,
+}
+
+impl Follower for Linear {
+    type Number = f64;
+
+    fn objective_gradient(&self) -> Vec<f64> {
+        vec![self.feature]
+    }
+
+    fn diagonal(&self) -> Vec<f64> {
+        self.curvature(&[1.0])
+    }
+
+    fn factor(&self) -> Vec<f64> {
+        vec![self.feature]
+    }
+
+    fn curvature(&self, direction: &[f64]) -> Vec<f64> {
+        scaled(self.feature * self.feature, direction)
+    }
+
+    fn mixed(&self, direction: &[f64]) -> Vec<f64> {
+        scaled(self.error_slope * self.feature + self.error * self.feature_slope, direction)
+    }
 }
 
 pub(super) struct Toy {
@@ -36,18 +73,22 @@ impl Toy {
 impl Method for Toy {
     fn iterate(&mut self, number: u64) -> Result<Value> {
         let [theta, w] = self.point;
-        // Q is w times the feature.
-        let (feature, slope) =
-            if self.is_first { (theta * theta, 2.0 * theta) } else { (theta, 1.0) };
-        let (error, error_slope) = (w * feature + theta * theta, w * slope + 2.0 * theta);
-        // ∂²L/∂w² is 2·feature² and ∂J/∂w the feature, so k₁ k₂⁻¹ ∂J/∂w is the slope of the error.
+        let feature = if self.is_first { theta * theta } else { theta };
+        let feature_slope = if self.is_first { 2.0 * theta } else { 1.0 };
+        let direct = w * feature_slope;
+        let error = w * feature + theta * theta;
+        let Settings { lr, critic_lr, ref solve } = self.settings;
+        let term = |error| {
+            let critic =
+                Linear { feature, feature_slope, error, error_slope: direct + 2.0 * theta };
+            indirect::term(&critic, solve)[0]
+        };
         let indirect = match self.form {
             Indirect::None => 0.0,
-            Indirect::Full if feature != 0.0 => error_slope + error * slope / feature,
-            _ => error_slope,
+            Indirect::Fast => term(0.0),
+            Indirect::Full => term(error),
         };
-        let Settings { lr, critic_lr } = self.settings;
-        self.point = [theta + lr * (w * slope - indirect), w - critic_lr * 2.0 * error * feature];
+        self.point = [theta + lr * (direct - indirect), w - critic_lr * 2.0 * error * feature];
         let mut record = self.evaluate(0)?;
         record["step"] = number.into();
         Ok(record)

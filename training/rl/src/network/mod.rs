@@ -14,6 +14,7 @@ use tokensift_bilevel::flat::{Adam, add_scaled};
 use tokensift_kernels::Factor::{Plain, Transposed};
 use tokensift_kernels::multiply_slices;
 
+pub(crate) use self::curvature::Hvp;
 pub(crate) use self::window::Frame;
 use self::window::Window;
 use crate::numbers::Rng;

@@ -39,6 +39,7 @@ pub(crate) fn defaults(method: &str, env: &str) -> Vec<Value> {
     let agent = [off_policy::defaults(env), json!({"batch_size": 64})];
     let preferences = json!({
         "pairs": 600, "segment": 25, "reward_every": 1000, "reward_lr": 1e-3, "save_preferences": false,
+        "reward_clip": 0.0,
         "reward_steps": if is_atari(env) { 10 } else { 50 },
         "reward_batch_size": if is_atari(env) { 8 } else { 32 },
     });
@@ -53,7 +54,8 @@ pub(crate) fn defaults(method: &str, env: &str) -> Vec<Value> {
         }
         "sac" => agent.into(),
         "drlhf" => [&agent[..], &[preferences]].concat(),
-        _ => [&agent[..], &[preferences, json!({"indirect_weight": 0.01})]].concat(),
+        _ => [&agent[..], &[preferences, json!({"indirect_weight": 0.01, "indirect_delay": 0.1})]]
+            .concat(),
     }
 }
 

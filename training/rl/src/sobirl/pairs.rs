@@ -63,7 +63,7 @@ fn steps(fields: &Fields, column: &str, width: usize) -> Result<Vec<f32>, String
 }
 
 impl Segment {
-    fn new(spaces: &Spaces, observed: &[f32], actions: Vec<f32>) -> Self {
+    pub fn new(spaces: &Spaces, observed: &[f32], actions: Vec<f32>) -> Self {
         let mut observations = Rows::new(spaces.observations);
         observations.put(0, observed);
         Self { observations, steps: actions.len() / spaces.action_len(), actions }

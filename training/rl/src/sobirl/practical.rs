@@ -35,6 +35,10 @@ struct Settings {
     reward_batch_size: usize,
     reward_lr: f64,
     indirect_weight: f64,
+    /// The share of the run's steps before that term starts.
+    indirect_delay: f64,
+    /// SAC sees the learned reward within ± this, unless it is 0.
+    reward_clip: f32,
     save_preferences: bool,
 }
 
@@ -80,8 +84,10 @@ impl Practical {
 
     /// Labels pairs from the `latest` steps until there are `due`, and takes `steps` on the reward.
     fn fit(&self, state: &mut Learned<Self>, due: usize, latest: usize, steps: u64, rng: &mut Rng) {
-        let (agent, Experience { replay, .. }, reward) = state;
-        let Settings { segment, reward_batch_size, indirect_weight, .. } = self.settings;
+        let (agent, Experience { replay, steps: done, .. }, reward) = state;
+        let Settings { segment, reward_batch_size, indirect_delay, .. } = self.settings;
+        let is_early = (*done as f64) < indirect_delay * self.common.steps as f64;
+        let indirect_weight = if is_early { 0.0 } else { self.settings.indirect_weight };
         let Some(model) = &mut reward.model else { return };
         while self.given.is_empty() && reward.labelled.len() < due {
             reward.labelled.push(Pair::labelled(replay, &self.spaces, segment, latest, rng));
@@ -139,11 +145,15 @@ impl Algorithm for Practical {
             let layout = agent.critics.layout;
             let output = model.network.output(&layout.inputs(&batch.observations, &batch.actions));
             batch.rewards = layout.values(&output, &batch.actions);
+            let clip = self.settings.reward_clip;
+            if clip > 0.0 {
+                batch.rewards.iter_mut().for_each(|reward| *reward = reward.clamp(-clip, clip));
+            }
         }
         agent.update(&batch, &self.common, rng);
     }
 
-    fn log((agent, _, reward): &Learned<Self>, record: &mut Value) {
+    fn log(&self, (agent, _, reward): &Learned<Self>, record: &mut Value) {
         record["critic_loss"] = agent.critics.loss.into();
         record["temperature"] = agent.temperature().into();
         reward.loss.iter().for_each(|&loss| record["preference_loss"] = loss.into());

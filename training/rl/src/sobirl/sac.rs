@@ -22,7 +22,7 @@ pub(super) struct Sac {
     /// Outputs logits; or the means and then the log standard deviations of a tanh-squashed Gaussian.
     pub actor: Trainable,
     pub critics: Critics,
-    log_temperature: [f64; 1],
+    pub log_temperature: [f64; 1],
     adam: Adam<f64>,
 }
 

@@ -3,14 +3,16 @@ use tokensift_bilevel::flat::{add_scaled, dot};
 use tokensift_datasets::generator;
 
 use super::objective::Objective;
-use super::pairs::Pair;
+use super::pairs::{Pair, Segment};
 use super::sac::Sac;
 use super::*;
 use crate::Family;
 use crate::critics::QLayout;
-use crate::env::Env;
-use crate::network::Network;
-use crate::numbers::{assert_unbiased, differences, error, mean, normals};
+use crate::env::{Actions, Env, Spaces};
+use crate::network::{Input, Network};
+use crate::numbers::{
+    assert_unbiased, converted, differences, error, mean, normals, sigmoid, softmax,
+};
 use crate::off_policy::Experience;
 use crate::tabular::Mdp;
 
@@ -146,4 +148,74 @@ fn the_practical_hypergradient_is_that_of_equation_100() {
             reward::hypergradient(&network, &Vec::from_iter(&pairs), &agent, 5.0, rng);
         assert_slope(surrogate, &network.weights, &gradient);
     }
+}
+
+/// In a bandit, the policy is the softmax of the rewards over τ, and equation 100 truncates nothing.
+#[test]
+fn on_pairs_of_the_current_policy_the_practical_hypergradient_is_unbiased_at_any_temperature() {
+    let spaces = Spaces { observations: Input::Vector(1), actions: Actions::Discrete(3) };
+    let common = Experiment::with(Family::Sobirl, "sac", "point", json!({"hidden": []}));
+    let rewards = [0.4, -0.3, 0.1];
+    let preference =
+        |first: usize, second: usize| f64::from(first > second) + f64::from(first == second) / 2.0;
+    let rng = &mut generator(0, "test", &[]);
+    // The observation is 0, so the outputs are the biases: the last three weights.
+    let mut network = QLayout::network(&spaces, &[], rng);
+    network.weights[3..].copy_from_slice(&converted(&rewards));
+    for temperature in [0.4f64, 2.0] {
+        let expected_loss = |rewards: &[f64]| {
+            let policy = softmax(rewards, 3, temperature);
+            let of_pair = |(a, b): (usize, usize)| {
+                let chance = sigmoid(rewards[a] - rewards[b]);
+                let loss = -preference(a, b) * chance.ln() - preference(b, a) * (1.0 - chance).ln();
+                policy[a] * policy[b] * loss
+            };
+            (0..9).map(|pair| of_pair((pair / 3, pair % 3))).sum()
+        };
+        let exact = differences(expected_loss, &rewards);
+        let mut agent = Sac::new(&spaces, &common.read().unwrap());
+        agent.log_temperature = [temperature.ln()];
+        let logits = rewards.map(|reward| (reward / temperature) as f32);
+        agent.actor.network.weights[3..].copy_from_slice(&logits);
+        let pair = |actions: &[f32]| Pair {
+            segments: [0, 1].map(|side| Segment::new(&spaces, &[0.0], vec![actions[side]])),
+            preference: preference(actions[0] as usize, actions[1] as usize),
+        };
+        let mut estimate = || {
+            let pairs: Vec<_> = agent.sample(&[0.0; 8], rng).chunks(2).map(pair).collect();
+            let pairs = Vec::from_iter(&pairs);
+            converted(&reward::hypergradient(&network, &pairs, &agent, 1.0, rng).1[3..])
+        };
+        assert_unbiased(&Vec::from_iter((0..20_000).map(|_| estimate())), &exact);
+    }
+}
+
+/// The record after 300 steps on `point`.
+fn short_run(method: &str, changes: Value) -> Value {
+    let common = json!({"steps": 300, "warmup_steps": 100, "reward_every": 50, "reward_steps": 5, "pairs": 20, "segment": 5, "hidden": [8], "episodes": 1});
+    let mut experiment = Experiment::with(Family::Sobirl, method, "point", common);
+    for (name, value) in changes.as_object().unwrap() {
+        experiment.set(name, value.clone()).unwrap();
+    }
+    let mut run = start(&experiment, &Files::default()).unwrap();
+    while !run.prepare(1).unwrap() {}
+    run.iterate(1).unwrap()
+}
+
+#[test]
+fn sobirl_is_drlhf_until_its_indirect_term_starts() {
+    let drlhf = short_run("drlhf", json!({}));
+    // The last fit of the reward comes after 250 steps.
+    assert_eq!(short_run("practical", json!({"indirect_delay": 0.9})), drlhf);
+    assert_ne!(short_run("practical", json!({"indirect_delay": 0.8})), drlhf);
+}
+
+#[test]
+fn the_critics_see_the_clipped_reward() {
+    // At this rate the learned reward grows far beyond 1.
+    let loss = |clip: f64| {
+        let changes = json!({"reward_clip": clip, "reward_lr": 0.5});
+        short_run("drlhf", changes)["critic_loss"].as_f64().unwrap()
+    };
+    assert!(loss(0.0) > 10.0 * loss(1.0), "{} {}", loss(0.0), loss(1.0));
 }

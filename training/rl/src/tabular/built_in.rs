@@ -119,8 +119,7 @@ fn four_rooms() -> Vec<Row> {
     rows
 }
 
-/// Rebuilt from the cycles and rewards that section 5.3 of BC-HG describes. The moves that it does
-/// not mention earn nothing, or at A under the leader's action 1 lose what `b` loses.
+/// The game of BC-HG's section 5.3, with the moves and rewards that its authors publish.
 fn toy_game() -> Vec<Row> {
     let mut rows = Vec::new();
     for state in ["S", "A", "B"] {
@@ -130,6 +129,7 @@ fn toy_game() -> Vec<Row> {
             let (next, leader_reward, reward) = match (state, lead, action) {
                 ("S", _, "a") => ("A", 1.0, 1.0),
                 ("S", _, "b") => ("B", 0.0, 1.0),
+                ("A", "0", "a") => ("A", 0.0, 0.0),
                 ("A", "0", "b") => ("B", 0.0, 2.0),
                 ("A", "1", _) => ("S", 0.0, -1.0),
                 ("B", _, "a" | "b") => ("B", 0.0, 0.0),
