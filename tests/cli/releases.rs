@@ -31,6 +31,17 @@ const NOW_ACCEPTED: [&str; 2] = [
 /// Defaults that have become lists to choose from, with the released value first.
 const NOW_CHOSEN: [[&str; 2]; 1] = [["compare", "--top"]];
 
+/// Settings that `rl` has gained since, by which its corrected results differ from the released ones.
+const ADDED_TO_RL: [&str; 7] = [
+    "revision",
+    "hypergradient",
+    "adaptations",
+    "max_velocity",
+    "score_clip",
+    "reward_clip",
+    "indirect_delay",
+];
+
 /// A line of `runs.jsonl`.
 #[derive(Deserialize)]
 struct Run {
@@ -127,7 +138,10 @@ fn changes_in(run: &Run, printed: &Value, sandbox: &Sandbox) -> Vec<String> {
     let mut changes = changed_fields(&format!("{}\n  ", run.line), Some(printed), &run.fields);
     for (folder, recorded) in &run.plans {
         let manifest = fs::read(sandbox.path(folder).join("_manifest.json")).unwrap_or_default();
-        let manifest: Value = serde_json::from_slice(&manifest).unwrap_or_default();
+        let mut manifest: Value = serde_json::from_slice(&manifest).unwrap_or_default();
+        if let Some(settings) = manifest["settings"].as_object_mut() {
+            settings.retain(|name, _| recorded[0] != "policy" || !ADDED_TO_RL.contains(&&**name));
+        }
         let inputs = manifest["inputs"].as_array().into_iter().flatten();
         let inputs: Value = inputs.map(|input| json!([input["role"], input["path"]])).collect();
         let plan = json!([manifest["kind"], manifest["settings"], inputs]);
@@ -249,15 +263,16 @@ fn a_released_run_folder_still_counts_as_done() {
     for release in releases() {
         let sandbox = sandbox_of(&release);
         for (recipe, folder) in [("recipe.toml", "run"), ("learned.toml", "learned")] {
-            // An export has gained a file by which `datasets` opens it, and is written again.
+            // An export has gained a file by which `datasets` opens it, and two policies are corrected.
+            let stale = if folder == "run" { &["export/"][..] } else { &["bomrl/", "sobirl/"] };
             let files = || {
-                Vec::from_iter(
-                    sandbox.files(folder).into_iter().filter(|file| !file.0.starts_with("export/")),
-                )
+                let mut files = Vec::from_iter(sandbox.files(folder));
+                files.retain(|file| !stale.iter().any(|stage| file.0.starts_with(stage)));
+                files
             };
             let before = files();
             let printed = sandbox.run(&format!("run {recipe} --out {folder}"));
-            assert_eq!(printed["ran"], u8::from(folder == "run"), "{printed:#}");
+            assert_eq!(printed["ran"], stale.len(), "{printed:#}");
             assert!(files() == before, "{folder} has changed");
         }
     }
