@@ -124,6 +124,7 @@ def ctranslate2_runs(name: str, tokenizer: Any, folder: Path) -> dict[str, Run]:
         def run(texts: list[str]) -> list[Any]:
             texts = [tokenizer.eos_token + text for text in texts]
             rows = tokenizer(texts, truncation=True, max_length=LENGTHS["loss"]).input_ids
+            rows = [tokenizer.convert_ids_to_tokens(row) for row in rows]
             scored = generator.score_batch(rows, max_batch_size=size, max_input_length=0)
             return [-float(np.mean(row.log_probs)) for row in scored]
 
