@@ -1,6 +1,7 @@
 """The peer of tasks.py: tasks_side.py MODEL FILE LIMIT. It talks as speed.rs does."""
 
 import contextlib
+import importlib
 import json
 import os
 import sys
@@ -8,12 +9,14 @@ import time
 from pathlib import Path
 from typing import Any
 
-import datasets
 import lm_eval
 import torch
 from lm_eval.api.task import ConfigurableTask
 from lm_eval.models.huggingface import HFLM
 from transformers import AutoModelForCausalLM, AutoTokenizer
+
+# By name, since mypy would take our folder `datasets` for it.
+datasets = importlib.import_module("datasets")
 
 BATCH_SIZES = (4, 8, 32)
 #: The batch size is chosen on this many items.
