@@ -43,13 +43,16 @@ fn error(found: &Tensor, expected: &Tensor) -> f64 {
     worst / expected.iter().fold(0.0, |top: f64, entry| top.max(entry.abs()))
 }
 
-/// Each row on a grid: of 256 points from its least entry to its greatest, or of 255 around zero.
+/// Each row on a grid: of 256 points from its least entry to its greatest, or of 253 around zero
+/// that also span the sum of each pair.
 fn on_grid(rows: &[Vec<f32>], symmetric: bool) -> Tensor {
     let round = |row: &Vec<f32>| {
         let (low, high) =
             row.iter().fold((f32::MAX, f32::MIN), |(low, high), &x| (low.min(x), high.max(x)));
+        let sums = row.chunks(2).map(|pair| pair.iter().sum::<f32>().abs());
+        let widest = sums.fold(high.max(-low), f32::max);
         let (zero, step) =
-            if symmetric { (0.0, high.max(-low) / 127.0) } else { (low, (high - low) / 255.0) };
+            if symmetric { (0.0, widest / 126.0) } else { (low, (high - low) / 255.0) };
         row.iter().map(|x| zero + ((x - zero) * step.recip()).round_ties_even() * step).collect()
     };
     tensor(&rows.iter().map(round).collect::<Vec<_>>())
@@ -77,6 +80,14 @@ fn int8_is_the_exact_product_of_the_rounded_numbers() {
         let rounding = error(&expected, &exact(&tensor(&x), &tensor(&weight)));
         assert!(inner < 30 || (1e-4..1e-2).contains(&rounding), "{rounding}");
     }
+}
+
+#[test]
+fn int8_does_not_saturate_on_the_largest_bytes() {
+    let x = [vec![1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.0]];
+    let weight = [[3.0; 8], [-3.0; 8], [126.0, 0.0, 0.0, -126.0, 126.0, -126.0, 2.0, 124.0]];
+    let found = linear(Precision::Int8, &tensor(&x), &tensor(&weight.map(Vec::from)), None);
+    assert!(error(&found, &tensor(&[vec![21.0, -21.0, 2.0]])) < 1e-6, "{found}");
 }
 
 #[test]

@@ -15,11 +15,9 @@ pub(crate) trait Dot: Copy {
     /// For words of two signed 16-bit numbers.
     fn pairs(self, sums: Words<Self>, left: Words<Self>, right: Words<Self>) -> Words<Self>;
 
-    /// For a token's unsigned bytes and signed weights, in the words that [`has_vnni`] calls for.
-    #[inline(always)]
-    fn bytes(self, sums: Words<Self>, token: Words<Self>, weights: Words<Self>) -> Words<Self> {
-        self.pairs(sums, token, weights)
-    }
+    /// For words of four unsigned bytes and of four signed weights. The sum of each pair of weights
+    /// must be within ±128, since AVX2 adds the two products in 16 bits.
+    fn bytes(self, sums: Words<Self>, token: Words<Self>, weights: Words<Self>) -> Words<Self>;
 
     fn floats(self, sums: Words<Self>) -> <Self::S as Simd>::f32s;
 }
@@ -29,8 +27,6 @@ pub(crate) trait Job {
     fn run<D: Dot>(self, dot: D);
 }
 
-/// Whether a word holds four bytes. Otherwise it holds two, widened to 16 bits, since AVX2's
-/// product of bytes would saturate.
 pub(crate) fn has_vnni() -> bool {
     #[cfg(target_arch = "x86_64")]
     return matches!(ISA.1, Isa::Avx512(_)) && is_x86_feature_detected!("avx512vnni");
@@ -69,6 +65,15 @@ impl Dot for pulp::Scalar128b {
         let product = |at: usize| i32::from(left[at]) * i32::from(right[at]);
         let sum = |lane: usize| sums[lane].wrapping_add(product(2 * lane) + product(2 * lane + 1));
         cast(std::array::from_fn::<_, 4, _>(sum))
+    }
+
+    #[inline(always)]
+    fn bytes(self, sums: Words<Self>, token: Words<Self>, weights: Words<Self>) -> Words<Self> {
+        let token: [u16; 8] = cast(token);
+        let weights: [i16; 8] = cast(weights);
+        let low =
+            self.pairs(sums, cast(token.map(|x| x & 255)), cast(weights.map(|x| x << 8 >> 8)));
+        self.pairs(low, cast(token.map(|x| x >> 8)), cast(weights.map(|x| x >> 8)))
     }
 
     #[inline(always)]
@@ -140,6 +145,12 @@ mod x86 {
         fn pairs(self, sums: u32x8, left: u32x8, right: u32x8) -> u32x8 {
             let products = self.avx2._mm256_madd_epi16(cast(left), cast(right));
             cast(self.avx2._mm256_add_epi32(cast(sums), products))
+        }
+
+        #[inline(always)]
+        fn bytes(self, sums: u32x8, token: u32x8, weights: u32x8) -> u32x8 {
+            let halves = self.avx2._mm256_maddubs_epi16(cast(token), cast(weights));
+            self.pairs(sums, cast(halves), self.splat_u32x8(0x1_0001))
         }
 
         #[inline(always)]

@@ -19,6 +19,8 @@ use super::simd::{Lanes, Simd, dispatch, range};
 
 /// Beyond this depth, a sum of bytes could overflow 32 bits.
 pub(crate) const DEEPEST: usize = 1 << 16;
+/// The largest rounded weight. It is even, so that a row of equal weights stays exact.
+const WEIGHT_LEVELS: f32 = 126.0;
 /// The tokens in any tile divide this.
 const TOKEN_GROUP: usize = 12;
 /// The entries of a cache line.
@@ -61,7 +63,7 @@ pub(crate) struct Tokens {
 
 /// The words that hold `values` values.
 fn words_for(values: usize) -> usize {
-    values.div_ceil(if has_vnni() { 4 } else { 2 })
+    values.div_ceil(4)
 }
 
 impl Tokens {
@@ -74,7 +76,7 @@ impl Tokens {
     pub fn push(&mut self, token: &[f32]) {
         let depth = words_for(token.len());
         let words = &mut self.words[self.scales.len() * depth..][..depth];
-        self.scales.push(dispatch!(to_bytes(token, false, words)));
+        self.scales.push(dispatch!(to_bytes(token, words)));
     }
 
     pub fn new(tokens: Matrix) -> Self {
@@ -187,32 +189,36 @@ impl Product<'_> {
     }
 }
 
-/// Stores the whole numbers (value − low) / step as bytes, and returns `step` and `low`. They lie in
-/// −127..=127 if `symmetric`, and else in 0..=255. The step is NaN if any value is not finite.
+/// Stores each (value − low) / step as a byte.
 #[inline(always)]
-fn to_bytes<S: Simd>(simd: S, values: &[f32], symmetric: bool, words: &mut [u32]) -> (f32, f32) {
-    let (low, high) = range(simd, values);
-    let (step, low) =
-        if symmetric { (high.max(-low) / 127.0, 0.0) } else { ((high - low) / 255.0, low) };
+fn round_into(values: &[f32], step: f32, low: f32, words: &mut [u32]) {
     let factor = if step.is_normal() { 1.0 / step } else { 0.0 };
-    let round = |value: &f32| ((value - low) * factor + ROUNDER).to_bits();
-    if has_vnni() {
-        let bytes = cast_slice_mut::<u32, u8>(words).iter_mut();
-        bytes.zip(values).for_each(|(byte, value)| *byte = round(value) as u8);
-    } else {
-        let halves = cast_slice_mut::<u32, u16>(words).iter_mut();
-        halves.zip(values).for_each(|(half, value)| *half = round(value) as u16);
+    for (byte, value) in cast_slice_mut::<u32, u8>(words).iter_mut().zip(values) {
+        *byte = ((value - low) * factor + ROUNDER).to_bits() as u8;
     }
+}
+
+/// Quantizes to 0..=255, and returns `step` and `low`. The step is NaN if any value is not finite.
+#[inline(always)]
+fn to_bytes<S: Simd>(simd: S, values: &[f32], words: &mut [u32]) -> (f32, f32) {
+    let (low, high) = range(simd, values);
+    let step = (high - low) / 255.0;
+    round_into(values, step, low, words);
     (step, low)
 }
 
 /// Quantizes symmetrically. Returns the step, and the sum of the rounded values.
+///
+/// The range takes in the sum of each pair too, which after rounding is then within the ±128 of
+/// [`Dot::bytes`]. For normal weights that costs 0.4 bits, where halving the range would cost one.
 #[inline(always)]
 fn to_signed_bytes<S: Simd>(simd: S, values: &[f32], words: &mut [u32]) -> (f32, f32) {
-    let (step, _) = to_bytes(simd, values, true, words);
-    let total: i32 = match has_vnni() {
-        true => cast_slice::<u32, i8>(words).iter().map(|&byte| i32::from(byte)).sum(),
-        false => cast_slice::<u32, i16>(words).iter().map(|&half| i32::from(half)).sum(),
-    };
+    let (low, high) = range(simd, values);
+    let widest = high.max(-low);
+    // Magnitudes are ordered as their bits are, with NaN last, and a maximum of integers vectorizes.
+    let sums = values.as_chunks().0.iter().map(|[first, second]| (first + second).abs().to_bits());
+    let step = f32::from_bits(sums.fold(widest.abs().to_bits(), u32::max)) / WEIGHT_LEVELS;
+    round_into(values, step, 0.0, words);
+    let total: i32 = cast_slice::<u32, i8>(words).iter().map(|&byte| i32::from(byte)).sum();
     (step, step * total as f32)
 }
