@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use candle_core::safetensors::SliceSafetensors;
 use candle_core::{DType, Device, Tensor};
+use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 use tokensift_bilevel::Params;
 use tokensift_datasets::artifact::Artifact;
@@ -86,13 +87,12 @@ fn read_weights(path: &Path, stored: &mut HashMap<String, Tensor>) -> Result<()>
     let file = SliceSafetensors::new(&bytes)
         .map_err(|cause| format!("is cut off, or is no safetensors file: {cause}"));
     let file = file.in_file(path)?;
-    for (name, _) in file.tensors() {
-        if !DERIVED.iter().any(|ending| name.ends_with(ending)) {
-            let tensor = file
-                .load(&name, &Device::Cpu)
-                .map_err(|cause| format!("the tensor {name}: {cause}"));
-            stored.insert(name, tensor.in_file(path)?);
-        }
+    let mut names = Vec::from_iter(file.tensors().into_iter().map(|(name, _)| name));
+    names.retain(|name| !DERIVED.iter().any(|ending| name.ends_with(ending)));
+    let tensors: Vec<_> = names.par_iter().map(|name| file.load(name, &Device::Cpu)).collect();
+    for (name, tensor) in names.into_iter().zip(tensors) {
+        let tensor = tensor.map_err(|cause| format!("the tensor {name}: {cause}"));
+        stored.insert(name, tensor.in_file(path)?);
     }
     Ok(())
 }
@@ -159,16 +159,21 @@ fn take_params(
             if !matches!(tensor.dtype(), DType::F64 | DType::F32 | DType::F16 | DType::BF16) {
                 Err(fault(name, &format!("has type {:?}, not f32, f16 or bf16", tensor.dtype())))?;
             }
-            parts.push(tensor.to_dtype(DType::F32)?);
+            parts.push(tensor);
         }
-        Ok((slot.name.clone(), slot.join(&parts)?.to_device(device)?))
+        Ok((slot, parts))
     };
-    let params = architecture.layout().into_iter().map(take).collect::<Result<Params>>()?;
+    let slots = architecture.layout().into_iter().map(take).collect::<Result<Vec<_>>>()?;
     // The heads of other tasks are of no concern to a classifier or an embedding.
-    match stored.keys().filter(|name| predicts || name.starts_with(names.layers)).min() {
-        Some(name) => Err(fault(name, "has no place in the model that config.json describes"))?,
-        None => Ok(params),
+    if let Some(name) =
+        stored.keys().filter(|name| predicts || name.starts_with(names.layers)).min()
+    {
+        Err(fault(name, "has no place in the model that config.json describes"))?;
     }
+    let join = |(slot, parts): (Slot, Vec<Tensor>)| Ok((slot.join(&parts)?, slot.name));
+    let joined = slots.into_par_iter().map(join).collect::<Result<Vec<_>>>()?;
+    // Only this thread touches the device.
+    joined.into_iter().map(|(tensor, name)| Ok((name, tensor.to_device(device)?))).collect()
 }
 
 impl Model {
