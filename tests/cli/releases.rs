@@ -32,9 +32,11 @@ const NOW_ACCEPTED: [&str; 2] = [
 const NOW_CHOSEN: [[&str; 2]; 1] = [["compare", "--top"]];
 
 /// Settings that `rl` has gained since, by which its corrected results differ from the released ones.
-const ADDED_TO_RL: [&str; 7] = [
+const ADDED_TO_RL: [&str; 9] = [
     "revision",
     "hypergradient",
+    "saturation",
+    "proximal",
     "adaptations",
     "max_velocity",
     "score_clip",

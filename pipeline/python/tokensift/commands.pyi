@@ -835,6 +835,8 @@ def rl_bomrl(
     max_velocity: float | None = ...,
     adaptations: int | None = ...,
     hypergradient: Literal["full", "paper"] | None = ...,
+    proximal: float | None = ...,
+    saturation: float | None = ...,
     inner_steps: int | None = ...,
     cg_steps: int | None = ...,
     damping: float | None = ...,

@@ -11,9 +11,11 @@ use crate::{bchg, bomrl, fsddpg, sobirl};
 
 /// Settings that a stored experiment may lack. A `revision` only tells a corrected result from the
 /// earlier one.
-const OPTIONAL: [&str; 8] = [
+const OPTIONAL: [&str; 10] = [
     "revision",
     "hypergradient",
+    "saturation",
+    "proximal",
     "adaptations",
     "max_velocity",
     "score_clip",

@@ -302,9 +302,15 @@ pub struct Bomrl {
     #[arg(long, value_name = "N", value_parser = up_to(1000), help_heading = "With a network")]
     pub adaptations: Option<u64>,
     /// The derivative of the whole adaptation, in a step that checks for improvement; or the paper's
-    /// equation 8, in a step that checks only the KL divergence [default: paper, or full on point]
+    /// equation 8, in a step that checks only the KL divergence [default: full]
     #[arg(long, value_parser = ["full", "paper"], help_heading = "With a network")]
     pub hypergradient: Option<String>,
+    /// Add this times half the squared distance of the weights to an adaptation's loss; the paper has 0 [default: 0.3]
+    #[arg(long, value_name = "X", value_parser = not_negative, help_heading = "With a network")]
+    pub proximal: Option<f64>,
+    /// An adaptation's density ratios saturate at 1 plus this; the paper has 1 [default: 10]
+    #[arg(long, value_name = "X", value_parser = positive, help_heading = "With a network")]
+    pub saturation: Option<f64>,
     /// Adam's steps in an adaptation [default: 50]
     #[arg(long, value_name = "N", value_parser = at_least(1), help_heading = "With a network")]
     pub inner_steps: Option<u64>,

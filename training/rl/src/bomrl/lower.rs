@@ -12,12 +12,13 @@ use crate::numbers::{converted, mean, plus, row_sums, times};
 /// The most solves that the search for a damping takes. Each has over twice the last one's.
 const DAMPINGS: usize = 20;
 
-/// r h′(r) and r² h″(r) of equation 7's h(r) = 1 + tanh(r − 1), from the logarithm of r.
-fn saturation(log_ratio: f64) -> [f64; 2] {
-    let ratio = log_ratio.min(5.0).exp();
-    let tanh = (ratio - 1.0).tanh();
+/// r h′(r) and r² h″(r) of h(r) = 1 + `bound` tanh((r − 1) / `bound`), from the logarithm of r.
+/// Equation 7 has a bound of 1.
+fn saturation(log_ratio: f64, bound: f64) -> [f64; 2] {
+    let ratio = log_ratio.min(5.0 + bound.max(1.0).ln()).exp();
+    let tanh = ((ratio - 1.0) / bound).tanh();
     let slope = ratio * (1.0 - tanh * tanh);
-    [slope, -2.0 * ratio * tanh * slope]
+    [slope, -2.0 * ratio / bound * tanh * slope]
 }
 
 /// The Hessian times `direction`, of a loss that has the given `grads` in the output.
@@ -75,6 +76,11 @@ impl<'a> Lower<'a> {
         Self { meta, rollouts, settings, trace, logs: rollouts.log_densities(&output).0, output }
     }
 
+    /// At the `log` density that an adapted policy gives to the action of a `row`.
+    fn saturation(&self, row: usize, log: f64) -> [f64; 2] {
+        saturation(log - self.logs[row], self.settings.saturation.unwrap_or(1.0))
+    }
+
     /// The gradients of the distance in the meta-policy's output and in the adapted `output`.
     fn distance_grads(&self, output: &[f64]) -> [Vec<f64>; 2] {
         match self.settings.distance {
@@ -87,18 +93,21 @@ impl<'a> Lower<'a> {
         }
     }
 
-    /// The gradient in `output` of minus equation 7 over λ, without any Euclidean distance.
+    /// The gradient in `output` of minus equation 7 over λ, without the terms in the weights themselves.
     fn grads(&self, output: &[f64]) -> Vec<f64> {
-        let gain = |row: usize, log: f64| {
-            self.rollouts.advantages[row] * saturation(log - self.logs[row])[0]
-        };
+        let gain =
+            |row: usize, log: f64| self.rollouts.advantages[row] * self.saturation(row, log)[0];
         let [_, distance] = self.distance_grads(output);
         plus(&distance, -self.settings.lambda.recip(), &self.rollouts.weighted(output, gain))
     }
 
-    /// The curvature of the distance in the weights themselves.
+    /// The curvature of the terms in the weights themselves, over λ.
+    ///
+    /// Without any, a network has directions that the rollouts hardly constrain. Adam then stops far
+    /// from an optimum, where implicit differentiation does not hold.
     fn stiffness(&self) -> f64 {
-        2.0 * f64::from(self.settings.distance == Distance::Euclidean)
+        let Settings { distance, proximal, lambda, .. } = *self.settings;
+        2.0 * f64::from(distance == Distance::Euclidean) + proximal / lambda
     }
 
     pub fn gradient(&self, policy: &Network) -> Vec<f32> {
@@ -133,7 +142,7 @@ impl<'a> Lower<'a> {
         let (logs, scores) = self.rollouts.log_densities(output);
         let rises = row_sums(&times(&scores, moved), 2 * self.rollouts.width()); // [rows]: of log π
         let [slopes, bends] = [0, 1].map(|order| {
-            let of_row = |row: usize| saturation(logs[row] - self.logs[row])[order] * rises[row];
+            let of_row = |row: usize| self.saturation(row, logs[row])[order] * rises[row];
             Vec::from_iter((0..logs.len()).map(of_row))
         });
         let of_mean = mean(&slopes);

@@ -41,6 +41,9 @@ struct Settings {
     discount: f64,
     distance: Distance,
     lambda: f64,
+    saturation: Option<f64>,
+    /// The weight of half the squared distance of the weights, beside λ times the `distance`.
+    proximal: f64,
     inner_lr: f64,
     /// The tasks of a step.
     batch_size: usize,
@@ -88,7 +91,7 @@ pub(crate) fn defaults(method: &str, env: &str) -> Vec<Value> {
         let ant = if is_ant { json!({"rollouts": 40, "max_velocity": 3.0}) } else { json!({}) };
         let own = json!({
             "distance": "kl", "lambda": 0.05, "inner_lr": 1e-3, "inner_steps": 50,
-            "hypergradient": if env == "point" { "full" } else { "paper" },
+            "hypergradient": "full", "proximal": 0.3, "saturation": 10.0,
         });
         return vec![common, ant, if method == "maml" { json!({"inner_lr": 0.1}) } else { own }];
     }

@@ -11,7 +11,7 @@ use super::*;
 use crate::Family;
 use crate::env::Env;
 use crate::network::{Activation, Input, Network};
-use crate::numbers::{assert_unbiased, differences, error, normals};
+use crate::numbers::{assert_unbiased, converted, differences, error, normals, plus};
 use crate::tabular::{Mdp, lake_family};
 
 const DISTANCES: [&str; 3] = ["kl", "reverse-kl", "euclidean"];
@@ -135,8 +135,15 @@ fn bandit(meta: &Network) -> Rollouts {
 fn the_practical_hypergradient_is_the_difference_of_the_whole_adaptation() {
     // Only its biases count: weight 2 is the mean, and weight 3 gives the deviation.
     let meta = Network::tanh(Input::Vector(1), &[], 2, 0.0, &mut generator(0, "test", &[]));
-    for (distance, lambda) in DISTANCES.into_iter().flat_map(|name| [(name, 0.05), (name, 0.5)]) {
-        let changes = json!({"distance": distance, "lambda": lambda, "damping": 1e-6, "inner_steps": 500, "inner_lr": 0.02});
+    // The first two are equation 7 as printed.
+    let forms = [(0.05, 0.0, 1.0), (0.5, 0.0, 1.0), (0.05, 0.3, 3.0)];
+    for (distance, (lambda, proximal, saturation)) in
+        DISTANCES.into_iter().flat_map(|name| forms.map(|form| (name, form)))
+    {
+        let changes = json!({
+            "distance": distance, "lambda": lambda, "proximal": proximal, "saturation": saturation,
+            "damping": 1e-6, "inner_steps": 500, "inner_lr": 0.02,
+        });
         let settings = settings("bomrl", "point", changes);
         let adapted_mean = |weight: usize, step: f32| {
             let mut moved = meta.clone();
@@ -150,7 +157,7 @@ fn the_practical_hypergradient_is_the_difference_of_the_whole_adaptation() {
         let error = error(&found[2..], &exact);
         println!("{distance} at {lambda}: {found:?} for {exact:?}: {error:.1e}");
         assert!(error < 0.02, "{distance} at {lambda}: {found:?} for {exact:?}");
-        if distance == "kl" {
+        if distance == "kl" && proximal == 0.0 {
             let paper = Settings { hypergradient: "paper".into(), ..settings };
             let lower = Lower::new(&meta, &rollouts, &paper);
             let found = lower.pull_back(&lower.adapt(), &[0.0, 0.0, 1.0, 0.0]);
@@ -159,7 +166,34 @@ fn the_practical_hypergradient_is_the_difference_of_the_whole_adaptation() {
     }
 }
 
-/// The damping is that of a proximal term, which makes each solution unique.
+/// At a deviation of 1 and without saturation, a shift δ of the mean gains δ, and costs (λ + proximal) δ²/2.
+#[test]
+fn the_proximal_adaptation_of_a_bandit_has_its_closed_form() {
+    let meta = Network::tanh(Input::Vector(1), &[], 2, 0.0, &mut generator(0, "test", &[]));
+    let changes = json!({"lambda": 1.0, "proximal": 4.0, "saturation": 1e3, "inner_steps": 1000});
+    let adapted = Lower::new(&meta, &bandit(&meta), &settings("bomrl", "point", changes)).adapt();
+    assert!((adapted.weights[2] / 0.2 - 1.0).abs() < 0.03, "{:?}", adapted.weights);
+}
+
+#[test]
+fn the_proximal_term_brings_fifty_steps_of_adam_nearer_to_the_optimum() {
+    let rng = &mut generator(0, "test", &[]);
+    let mut env = Env::open_continuous("point", 25).unwrap();
+    let meta = Network::tanh(env.spaces.observations, &[64, 64], 2, 0.1, rng);
+    let rollouts = Rollouts::new(&mut env, &meta, Goal::Direction(1.0), 20, 0.9, rng).unwrap();
+    let [with, without] = [1.0, 0.0].map(|proximal| {
+        let adapted = |steps: usize| {
+            let settings =
+                settings("bomrl", "point", json!({"proximal": proximal, "inner_steps": steps}));
+            let weights = Lower::new(&meta, &rollouts, &settings).adapt().weights;
+            converted::<_, f64>(&plus(&weights, -1.0, &meta.weights))
+        };
+        error(&adapted(50), &adapted(500))
+    });
+    assert!(with < 0.6 && without > 0.85, "{with} {without}");
+}
+
+/// The damping is that of a further proximal term, which makes each solution unique.
 #[test]
 fn the_hypergradient_of_a_network_is_the_difference_through_reweighted_rollouts() {
     let rng = &mut generator(0, "test", &[]);
@@ -169,7 +203,7 @@ fn the_hypergradient_of_a_network_is_the_difference_through_reweighted_rollouts(
     let upper = normals(meta.weights.len(), 1.0, rng);
     let direction = normals(meta.weights.len(), 1.0, rng);
     let own = DISTANCES.map(|distance| {
-        let changes = json!({"distance": distance, "lambda": 0.3, "damping": 3.0, "cg_steps": 30});
+        let changes = json!({"distance": distance, "lambda": 0.3, "proximal": 0.5, "damping": 3.0, "cg_steps": 30});
         settings("bomrl", "point", changes)
     });
     for settings in own.into_iter().chain([settings("maml", "point", json!({"inner_lr": 0.5}))]) {
