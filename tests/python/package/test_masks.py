@@ -154,8 +154,10 @@ def test_rho1_on_distilgpt2_is_the_papers_formula(tmp_path):
     )
     expected = own[(own - other).topk(round(0.6 * len(own))).indices].mean()
     weight = model.transformer.h[0].mlp.c_fc.weight
-    pair = [(loss, torch.autograd.grad(loss, weight)) for loss in (found, expected.float())]
-    torch.testing.assert_close(*pair, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(found, expected.float(), atol=1e-4, rtol=0)
+    # By the norm: the rounding of a single entry, a sum of large terms, varies with the CPU.
+    (gradient,), (exact,) = (torch.autograd.grad(loss, weight) for loss in (found, expected))
+    assert (gradient - exact).norm() < 1e-3 * exact.norm()
 
 
 def peak_bytes(work):
