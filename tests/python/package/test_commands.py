@@ -141,6 +141,8 @@ def test_work_releases_the_gil_stops_on_ctrl_c_and_resumes(tmp_path, caplog):
     def train(out):
         return tokensift.train("pool", model="nano", steps=300, checkpoint_every=20, out=out)
 
+    # A shell's background job starts with Ctrl-C ignored, and Python then leaves it so.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         train(tmp_path / "broken")
