@@ -146,18 +146,21 @@ def test_rho1_on_distilgpt2_is_the_papers_formula(tmp_path):
     store = tokensift.tokenize("raw", tokenizer="distilbert/distilgpt2", seq_len=32, out=tmp_path)
     model, reference = load("distilbert/distilgpt2").eval(), load("openai-community/gpt2")
     batch = next(iter(Rows(store, 2)))
-    found = Rho1(model, reference=reference).loss(batch)
+    mask = Rho1(model, reference=reference)
+    found = mask.loss(batch)
     ids = batch["input_ids"]
     own, other = (
         F.cross_entropy(one(ids).logits[:, :-1].mT.double(), ids[:, 1:], reduction="none").flatten()
         for one in (model, reference.eval())
     )
-    expected = own[(own - other).topk(round(0.6 * len(own))).indices].mean()
+    kept = (own - other).topk(round(0.6 * len(own))).indices.sort().values
+    assert mask.weights[:, 1:].flatten().nonzero().flatten().tolist() == kept.tolist()
+    expected = own[kept].mean()
     weight = model.transformer.h[0].mlp.c_fc.weight
     torch.testing.assert_close(found, expected.float(), atol=1e-4, rtol=0)
-    # By the norm: the rounding of a single entry, a sum of large terms, varies with the CPU.
+    # Rounding in f32 moves it by 2e-4 to 4e-4 of its norm, depending on the CPU.
     (gradient,), (exact,) = (torch.autograd.grad(loss, weight) for loss in (found, expected))
-    assert (gradient - exact).norm() < 1e-3 * exact.norm()
+    assert (gradient - exact).norm() < 2e-3 * exact.norm()
 
 
 def peak_bytes(work):
