@@ -4,15 +4,15 @@ use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use candle_core::safetensors::SliceSafetensors;
 use candle_core::{DType, Device, Tensor};
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 use tokensift_bilevel::Params;
 use tokensift_datasets::artifact::Artifact;
-use tokensift_datasets::{Error, InFile, read_json, refuse_pointer, verbatim};
+use tokensift_datasets::{Error, InFile, read_json, verbatim};
 
 use crate::architecture::{Architecture, Head, Slot};
+use crate::stored::StoredTensor;
 use crate::{Config, Model, Result};
 
 const WEIGHTS: &str = "model.safetensors";
@@ -29,6 +29,8 @@ const DERIVED: [&str; 9] = [
     ".rotary_emb.cos_cached",
     ".rotary_emb.sin_cached",
 ];
+
+type Checkpoint<'a> = HashMap<String, StoredTensor<'a>>;
 
 /// How weights are written.
 #[derive(Clone, Copy, Debug)]
@@ -80,31 +82,14 @@ pub fn model_files(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(files.chain(tokenizer.is_file().then_some(tokenizer)).collect())
 }
 
-/// Adds the tensors of the file `path` to `stored`, except the derived ones.
-fn read_weights(path: &Path, stored: &mut HashMap<String, Tensor>) -> Result<()> {
-    refuse_pointer(path)?;
-    let bytes = fs::read(path).in_file(path)?;
-    let file = SliceSafetensors::new(&bytes)
-        .map_err(|cause| format!("is cut off, or is no safetensors file: {cause}"));
-    let file = file.in_file(path)?;
-    let mut names = Vec::from_iter(file.tensors().into_iter().map(|(name, _)| name));
-    names.retain(|name| !DERIVED.iter().any(|ending| name.ends_with(ending)));
-    let tensors: Vec<_> = names.par_iter().map(|name| file.load(name, &Device::Cpu)).collect();
-    for (name, tensor) in names.into_iter().zip(tensors) {
-        let tensor = tensor.map_err(|cause| format!("the tensor {name}: {cause}"));
-        stored.insert(name, tensor.in_file(path)?);
-    }
-    Ok(())
-}
-
 /// Gives `stored` tensors today's names: older BERTs call a norm's parts `gamma` and `beta`, and a model
 /// without a head leaves out the prefix of its trunk.
-fn rename(stored: HashMap<String, Tensor>, architecture: &Architecture) -> HashMap<String, Tensor> {
+fn rename<'a>(stored: Checkpoint<'a>, architecture: &Architecture) -> Checkpoint<'a> {
     let names = architecture.tensors;
     let (trunk, embedding) = names.embedding.split_once('.').unwrap_or_default();
     let is_bare = stored.contains_key(&format!("{embedding}.weight"));
     let heads = names.classifier.iter().flat_map(|own| &own.0).chain(names.head);
-    let renamed = |(name, tensor): (String, Tensor)| {
+    let renamed = |(name, tensor): (String, _)| {
         let name = name
             .replace("LayerNorm.gamma", "LayerNorm.weight")
             .replace("LayerNorm.beta", "LayerNorm.bias");
@@ -115,21 +100,21 @@ fn rename(stored: HashMap<String, Tensor>, architecture: &Architecture) -> HashM
 }
 
 pub(crate) fn load_params(config: &Config, folder: &Path, device: &Device) -> Result<Params> {
-    let mut stored = HashMap::new();
-    weight_files(folder)?.iter().try_for_each(|file| read_weights(file, &mut stored))?;
+    let (files, mut stored) = (weight_files(folder)?, Checkpoint::new());
+    for file in &files {
+        stored.extend(StoredTensor::list(file)?);
+    }
+    stored.retain(|name, _| !DERIVED.iter().any(|ending| name.ends_with(ending)));
     take_params(&config.architecture, &mut rename(stored, &config.architecture), folder, device)
 }
 
 /// Takes the parameters of `architecture` out of the `stored` tensors of `folder`.
 fn take_params(
     architecture: &Architecture,
-    stored: &mut HashMap<String, Tensor>,
+    stored: &mut Checkpoint,
     folder: &Path,
     device: &Device,
 ) -> Result<Params> {
-    let fault = |name: &str, cause: &str| {
-        Error::new(folder, verbatim(format!("the tensor {name} {cause}")))
-    };
     // The output layer has several names, and a tied one may be stored in place of the embedding.
     let names = architecture.tensors;
     let predicts = architecture.output == Head::Tokens;
@@ -140,25 +125,25 @@ fn take_params(
         let name =
             format!("{}.weight", if architecture.tied { names.embedding } else { names.head[0] });
         if let Some(own) = stored.get(&name)
-            && own.ne(&head)?.max_all()?.to_scalar::<u8>()? > 0
+            && (own.shape() != head.shape()
+                || own.read()?.ne(&head.read()?)?.max_all()?.to_scalar::<u8>()? > 0)
         {
             let cause = "differs from the output layer, although tie_word_embeddings is set";
-            Err(fault(&name, cause))?;
+            Err(own.fault(cause))?;
         }
         stored.entry(name).or_insert(head);
     }
     let take = |slot: Slot| {
         let mut parts = Vec::new();
         for (name, rows) in &slot.stored {
-            let tensor = stored.remove(name).ok_or_else(|| fault(name, "is missing"))?;
+            let missing = || Error::new(folder, verbatim(format!("the tensor {name} is missing")));
+            let tensor = stored.remove(name).ok_or_else(missing)?;
             let shape = slot.stored_shape(*rows);
-            if tensor.dims() != shape {
-                let found = format!("has shape {:?}", tensor.dims());
-                Err(fault(name, &format!("{found}, but config.json calls for {shape:?}")))?;
+            if tensor.shape() != shape {
+                let found = format!("has shape {:?}", tensor.shape());
+                Err(tensor.fault(&format!("{found}, but config.json calls for {shape:?}")))?;
             }
-            if !matches!(tensor.dtype(), DType::F64 | DType::F32 | DType::F16 | DType::BF16) {
-                Err(fault(name, &format!("has type {:?}, not f32, f16 or bf16", tensor.dtype())))?;
-            }
+            tensor.float_type()?;
             parts.push(tensor);
         }
         Ok((slot, parts))
@@ -168,12 +153,21 @@ fn take_params(
     if let Some(name) =
         stored.keys().filter(|name| predicts || name.starts_with(names.layers)).min()
     {
-        Err(fault(name, "has no place in the model that config.json describes"))?;
+        Err(stored[name].fault("has no place in the model that config.json describes"))?;
     }
-    let join = |(slot, parts): (Slot, Vec<Tensor>)| Ok((slot.join(&parts)?, slot.name));
-    let joined = slots.into_par_iter().map(join).collect::<Result<Vec<_>>>()?;
-    // Only this thread touches the device.
-    joined.into_iter().map(|(tensor, name)| Ok((name, tensor.to_device(device)?))).collect()
+    let join = |(slot, parts): &(Slot, Vec<StoredTensor>)| {
+        Ok(slot.join(&parts.iter().map(StoredTensor::read).collect::<Result<Vec<_>>>()?)?)
+    };
+    // Only this thread touches a GPU, and the host holds just a few of its tensors at a time.
+    let at_once = if device.is_cpu() { usize::MAX } else { rayon::current_num_threads() };
+    let mut params = Vec::new();
+    for group in slots.chunks(at_once) {
+        let joined = group.par_iter().map(join).collect::<Result<Vec<_>>>()?;
+        for ((slot, _), tensor) in group.iter().zip(joined) {
+            params.push((slot.name.clone(), tensor.to_device(device)?));
+        }
+    }
+    Ok(params.into_iter().collect())
 }
 
 impl Model {

@@ -34,6 +34,7 @@ mod mask;
 mod model;
 mod prefix_tree;
 mod presets;
+mod stored;
 mod tasks;
 mod tokenizer_files;
 mod train;

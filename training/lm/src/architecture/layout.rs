@@ -3,7 +3,7 @@
 //! Queries, keys and values are one matrix here, and so are a gate and its input, because one wide
 //! multiply beats several narrow ones.
 
-use candle_core::{DType, Result, Tensor};
+use candle_core::{Result, Tensor};
 
 use super::{Architecture, Head, Norm};
 
@@ -97,10 +97,9 @@ impl Slot {
         }
     }
 
-    /// Our tensor, in f32, from the stored ones.
+    /// Our tensor from the stored ones.
     pub fn join(&self, stored: &[Tensor]) -> Result<Tensor> {
-        let parts = stored.iter().map(|part| part.to_dtype(DType::F32));
-        let joined = self.convert(&Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 0)?, 1.0)?;
+        let joined = self.convert(&Tensor::cat(stored, 0)?, 1.0)?;
         self.interleaved.map_or(Ok(joined.clone()), |heads| self.regroup(&joined, heads, 3))
     }
 
