@@ -3,7 +3,8 @@
 
 use std::ops::Range;
 
-use super::{DEPTH, Output, Panels};
+use super::tile::prefetch;
+use super::{DEPTH, LINE, Output, Panels};
 use crate::cpu::matrix::Matrix;
 use crate::cpu::simd::{Simd, dispatch};
 
@@ -27,6 +28,14 @@ fn word(first: f32, second: f32) -> f32 {
     f32::from_bits(round(first) >> 16 | round(second) & 0xffff_0000)
 }
 
+/// Short rows that lie far apart escape the processor's own prefetching.
+#[inline(always)]
+fn fetch_row(matrix: Matrix, row: usize) {
+    if row < matrix.rows() {
+        matrix.row(row).iter().step_by(LINE).for_each(|entry| prefetch(entry));
+    }
+}
+
 /// `matrix` with each two columns as one column of words, in the layout that it has.
 pub(super) fn paired<'a>(matrix: Matrix, words: &'a mut Vec<f32>) -> Matrix<'a> {
     let pairs = matrix.cols().div_ceil(2);
@@ -42,6 +51,7 @@ pub(super) fn paired<'a>(matrix: Matrix, words: &'a mut Vec<f32>) -> Matrix<'a> 
 #[inline(always)]
 fn pair_within_rows<S: Simd>(_: S, matrix: Matrix, words: &mut [f32]) {
     for (row, out) in words.chunks_mut(matrix.cols().div_ceil(2)).enumerate() {
+        fetch_row(matrix, row + 2);
         let (pairs, odd) = matrix.row(row).as_chunks();
         for (out, &[first, second]) in out.iter_mut().zip(pairs) {
             *out = word(first, second);
@@ -55,6 +65,8 @@ fn pair_within_rows<S: Simd>(_: S, matrix: Matrix, words: &mut [f32]) {
 #[inline(always)]
 fn pair_rows<S: Simd>(_: S, matrix: Matrix, words: &mut [f32]) {
     for (pair, out) in words.chunks_mut(matrix.cols()).enumerate() {
+        fetch_row(matrix, 2 * pair + 12);
+        fetch_row(matrix, 2 * pair + 13);
         let has_second = 2 * pair + 1 < matrix.rows();
         let seconds = matrix.row(2 * pair + usize::from(has_second));
         for ((out, &first), &second) in out.iter_mut().zip(matrix.row(2 * pair)).zip(seconds) {

@@ -72,7 +72,7 @@ impl Tile {
 }
 
 #[inline(always)]
-fn prefetch(_address: *const f32) {
+pub(super) fn prefetch(_address: *const f32) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, whatever the address.
     unsafe {
